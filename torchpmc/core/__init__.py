@@ -1,0 +1,1 @@
+"""The bottom layer: log weights, diagnostics, resampling, random numbers, ranks and files."""

@@ -1,0 +1,92 @@
+"""What a set of log weights says about the evidence and about itself."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .weights import exp_, normalized
+
+PARETO_K_LIMIT = 0.7
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The record of one iteration. `index` counts from 0."""
+
+    index: int
+    kernel_names: tuple[str, ...]
+    kernel_weights: tuple[float, ...]
+    num_particles: int
+    ess: float
+    perplexity: float
+    kl: float
+    log_evidence: float
+    log_evidence_se: float
+    num_failures: int = 0
+
+    @property
+    def alpha(self) -> Tensor:
+        """The mixture weights that this iteration drew from, as a fresh CPU tensor."""
+        return torch.tensor(self.kernel_weights, dtype=torch.float64, device="cpu")
+
+
+def weight_statistics(log_weights: Tensor) -> Tensor:
+    """`[ess, kl, log_evidence, log_evidence_se]`, left on the device.
+
+    With normalised weights w: ESS = 1 / Σ w², KL = Σ w log(N w) and se² = 1 / ESS - 1 / N.
+    """
+    count = len(log_weights)
+    top = log_weights.max().double()
+    logs = log_weights.double() - top
+    weights = exp_(logs.clone())
+    total = weights.sum()
+    log_mean = (total / count).log()
+    ess = (total.square() / weights.dot(weights)).clamp_max(count)
+    kl = (weights.dot(logs.clamp_min_(-1e300)) / total - log_mean).clamp_min(0)
+    return torch.stack([ess, kl, log_mean + top, (1 / ess - 1 / count).clamp_min(0).sqrt()])
+
+
+def effective_sample_size(log_weights: Tensor) -> float:
+    """1 / Σ w² for the normalised weights w."""
+    weights = normalized(log_weights)
+    return float(1 / weights.dot(weights))
+
+
+def pareto_k(log_weights: Tensor) -> float:
+    """The shape of a generalised Pareto fit to the largest weights.
+
+    The estimator is Zhang and Stephens' (2009), with the tail length and the weak prior of
+    Pareto smoothed importance sampling. The fit ignores scale and would read rounding noise as a
+    heavy tail, so a tail that spans less than a factor of two counts as bounded: at most 0.
+    Too few weights to tell give infinity.
+    """
+    count = int((log_weights > -math.inf).sum())
+    length = int(min(count / 5, 3 * math.sqrt(count)))
+    if length < 5:
+        return math.inf
+    top = log_weights.double().topk(length + 1).values.flip(0)
+    tail = (top - top[-1]).exp()
+    flat = bool(tail[0] > 0.5)
+    excess = tail[1:] - tail[0]
+    excess = excess[excess > 1e-9 * tail[0]]
+    if len(excess) < 5 or excess[0] > excess[-1] * (1 - 1e-9):  # ties, as on a finite space
+        return 0.0 if flat or effective_sample_size(log_weights) > length else math.inf
+    shape = _pareto_shape(excess)
+    return min(shape, 0.0) if flat else shape
+
+
+def _pareto_shape(excess: Tensor) -> float:
+    size = len(excess)
+    points = 30 + int(math.sqrt(size))
+    grid = torch.arange(points, dtype=excess.dtype, device=excess.device) + 0.5
+    quartile = excess[int(size / 4 + 0.5) - 1]
+    theta = (1 - (points / grid).sqrt()) / (3 * quartile) + 1 / excess[-1]
+    shapes = torch.log1p(-theta[:, None] * excess).mean(1)
+    log_likelihood = size * ((-theta / shapes).log() - shapes - 1)
+    best = (log_likelihood.nan_to_num(nan=-math.inf).softmax(0) * theta).sum()
+    shape = float(torch.log1p(-best * excess).mean())
+    return (size * shape + 5) / (size + 10) if math.isfinite(shape) else math.inf
