@@ -1,0 +1,8 @@
+"""Targets: unnormalised densities, seen by the samplers on an unconstrained space."""
+
+from .base import BaseTarget
+from .density import Target
+from .numpy_function import blackbox
+from .posterior import Posterior
+
+__all__ = ["BaseTarget", "Posterior", "Target", "blackbox"]

@@ -1,0 +1,160 @@
+"""What the samplers need from a target, and the binding and chunking that all targets share."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..core.errors import PMCError, whole_number
+from .failures import NoGradient, Quarantine
+from .modes import run_defaults
+
+_Self = TypeVar("_Self", bound="BaseTarget")
+
+
+class BaseTarget(ABC):
+    """An unnormalised density on `dim` unconstrained coordinates.
+
+    A run first calls `bind`. Called on an unbound target, the other methods bind it to the device
+    and dtype of their argument.
+    """
+
+    discrete = False
+    """Whether the points are whole numbers, held as floating point."""
+
+    def __init__(self) -> None:
+        self.device = torch.device("cpu")
+        self.dtype = torch.float64
+        self.chunk_size = 4096
+        self._settings: tuple[torch.device, torch.dtype, int | None] | None = None
+        self._bindings: dict[tuple[torch.device, torch.dtype], Any] = {}
+        self._differentiable = True
+        self._quarantine = Quarantine()
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The dimension of the unconstrained space."""
+
+    @property
+    def improper_priors(self) -> tuple[str, ...]:
+        """The names of the parameters whose priors do not integrate to one."""
+        return ()
+
+    def bind(
+        self: _Self, device: torch.device | str, dtype: torch.dtype, chunk_size: int | None = None
+    ) -> _Self:
+        """A checked copy for one run, which evaluates at most `chunk_size` points at a time."""
+        device = torch.empty(0, device=device).device  # "cuda" becomes "cuda:0"
+        limit = None if chunk_size is None else whole_number("chunk_size", chunk_size)
+        if self._settings in ((device, dtype, limit), (device, dtype, limit or self.chunk_size)):
+            return self
+        bound = copy.copy(self)
+        BaseTarget.__init__(bound)
+        bound.device, bound.dtype, bound._settings = device, dtype, (device, dtype, limit)
+        bound.chunk_size = limit or bound.chunk_size
+        with torch.no_grad(), run_defaults(device, dtype):
+            bound._prepare(limit)
+        return bound
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The log density `[N]` at `x [N, dim]`, Jacobian included. NaN marks a failure."""
+        bound = self._for_points(x)
+        result = x.new_empty(len(x))
+        with torch.no_grad(), run_defaults(x.device, x.dtype):
+            for rows in bound._chunks(len(x)):
+                result[rows] = bound._quarantine.evaluate(bound._log_prob, x[rows])
+        return result
+
+    def log_prob_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The log density and its gradient, or None if the target has no gradients."""
+        bound = self._for_points(x)
+        if bound.discrete or not bound._differentiable:
+            return None
+        result = x.new_empty(len(x), 1 + bound.dim)
+        try:
+            with torch.inference_mode(False), torch.enable_grad(), run_defaults(x.device, x.dtype):
+                parts = [
+                    (rows, bound._quarantine.evaluate(bound._with_grad, x[rows], (1 + bound.dim,)))
+                    for rows in bound._chunks(len(x))
+                ]
+        except NoGradient:
+            bound._differentiable = False
+            return None
+        for rows, part in parts:
+            result[rows] = part
+        return result[:, 0], result[:, 1:]
+
+    def values(self, x: Tensor) -> dict[str, Tensor]:
+        """The points in the user's own space, by name, with a row for each row of `x`."""
+        bound = self._for_points(x)
+        with torch.no_grad(), run_defaults(x.device, x.dtype):
+            return bound._values(x)
+
+    def draw_prior(self, n: int) -> Tensor | None:
+        """`n` unconstrained prior draws from torch's generator, or None if there is no prior."""
+        bound = self._bound()
+        with torch.no_grad(), run_defaults(bound.device, bound.dtype):
+            return bound._draw_prior(n)
+
+    def predictive(self, x: Tensor, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """One draw of the data for each row of `x`. Only a Pyro model can give them."""
+        raise PMCError(
+            f"A {type(self).__name__} does not say how data arise, so it has no predictive draws."
+            " Write the model in Pyro and use PyroTarget, or simulate from result.resample(n)."
+        )
+
+    def fingerprint(self) -> dict[str, str]:
+        """A digest for each named part, so that a resumed run can say what changed."""
+        return {"kind of target": type(self).__name__, "dimension": str(self.dim)}
+
+    @abstractmethod
+    def _prepare(self, chunk_limit: int | None) -> None:
+        """Set up a fresh copy for `self.device` and `self.dtype`."""
+
+    @abstractmethod
+    def _log_prob(self, x: Tensor) -> Tensor:
+        """One chunk. Raises `NoGradient` if `x` requires a gradient that cannot be had."""
+
+    @abstractmethod
+    def _values(self, x: Tensor) -> dict[str, Tensor]: ...
+
+    def _draw_prior(self, n: int) -> Tensor | None:
+        return None
+
+    def _with_grad(self, x: Tensor) -> Tensor:
+        x = x.detach().clone().requires_grad_()
+        log_prob = self._log_prob(x)
+        if not log_prob.requires_grad:
+            return torch.cat([log_prob[:, None], torch.zeros_like(x)], 1)
+        try:
+            (grad,) = torch.autograd.grad(log_prob.sum(), x, materialize_grads=True)
+        except RuntimeError as error:  # an operation with no derivative, or an in-place write
+            raise NoGradient from error
+        return torch.cat([log_prob.detach()[:, None], grad], 1)
+
+    def _chunks(self, count: int) -> list[slice]:
+        return [slice(at, at + self.chunk_size) for at in range(0, count, self.chunk_size)]
+
+    def _bound(self: _Self, like: Tensor | None = None) -> _Self:
+        key = (self.device, self.dtype) if like is None else (like.device, like.dtype)
+        if self._settings is not None and self._settings[:2] == key:
+            return self
+        if key not in self._bindings:
+            self._bindings[key] = self.bind(*key, self._settings[2] if self._settings else None)
+        return self._bindings[key]
+
+    def _for_points(self: _Self, x: Tensor) -> _Self:
+        if not isinstance(x, Tensor) or not x.is_floating_point():
+            raise PMCError(f"Points must be a floating-point tensor, not {x!r:.80}.")
+        bound = self._bound(x)
+        if x.dim() != 2 or x.shape[1] != bound.dim:
+            raise PMCError(
+                f"Points must have shape [N, {bound.dim}], the target's unconstrained dimension,"
+                f" not {list(x.shape)}."
+            )
+        return bound

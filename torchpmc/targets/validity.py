@@ -1,0 +1,111 @@
+"""The checks of `torch.distributions`, as flags for each element instead of exceptions.
+
+With validation off, a negative rate or an observation beyond a bound can give a finite density
+that is wrong. These functions say where, and they run under `torch.vmap`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, TransformedDistribution, constraints
+
+from .supports import innermost, unwrapped
+
+
+def compact(tensor: Tensor, event_dim: int = 0) -> Tensor:
+    """Undo `expand`: cut each repeated batch dimension to length one."""
+    for dim, stride in enumerate(tensor.stride()[: tensor.dim() - event_dim]):
+        if stride == 0 and tensor.shape[dim] > 1:
+            tensor = tensor.narrow(dim, 0, 1)
+    return tensor
+
+
+def parameter_checks(distribution: Distribution) -> Iterator[tuple[str, Tensor, Tensor]]:
+    """Yield `(name, parameter, valid)`, where `valid` broadcasts to the batch shape.
+
+    Parameters that may be any real number are left out: a NaN there reaches the density itself.
+    """
+    attributes = vars(distribution)
+    batch_dim = len(distribution.batch_shape)
+    try:
+        declared = distribution.arg_constraints
+    except NotImplementedError:
+        declared = {}
+    for name, constraint in declared.items():
+        value = attributes.get(name)
+        if isinstance(value, Tensor) and _restricts(constraint):
+            valid = _satisfies(constraint, compact(value, constraint.event_dim))
+            yield name, value, _all_trailing(valid, valid.dim() - batch_dim)
+    for part in attributes.values():
+        if isinstance(part, Distribution):
+            extra = len(part.batch_shape) - batch_dim
+            for name, value, valid in parameter_checks(part):
+                yield name, value, _all_trailing(valid, extra)
+
+
+def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -> Tensor | None:
+    """Where `value` is possible, or None if it is everywhere.
+
+    `declared=False` is for values already known to lie in `distribution.support`.
+    """
+    inner = unwrapped(distribution)
+    inside = None
+    if type(inner).support is TransformedDistribution.support:
+        # It declares its last transform's range, which is too wide for a shifted exponential.
+        if _restricts(_support(inner.base_dist)):
+            source = value
+            for transform in reversed(inner.transforms):
+                source = transform.inv(source)
+            inside = inside_support(inner.base_dist, source)
+            if inside is not None:
+                inside = _all_trailing(inside, len(inner.base_dist.batch_shape) - len(inner.batch_shape))
+    support = _support(inner)
+    if hasattr(inner, "component_distribution"):
+        # One component is enough, and each gives -inf or NaN off its own bounds.
+        padded = value.unsqueeze(-1 - len(inner.event_shape))
+        by_component = inside_support(inner.component_distribution, padded, declared=declared)
+        inside = None if by_component is None else by_component.any(-1)
+    elif declared and _restricts(support):
+        checked = _satisfies(support, value)
+        checked = _all_trailing(checked, len(inner.event_shape) - support.event_dim)
+        inside = checked if inside is None else inside & checked
+    if inside is None:
+        return None
+    return _all_trailing(inside, len(distribution.event_shape) - len(inner.event_shape))
+
+
+def _support(distribution: Distribution) -> Any:
+    try:
+        return distribution.support
+    except NotImplementedError:
+        return None
+
+
+def _restricts(constraint: Any) -> bool:
+    inner = innermost(constraint)
+    return not (inner is None or inner is constraints.real or constraints.is_dependent(inner))
+
+
+def _satisfies(constraint: Any, value: Tensor) -> Tensor:
+    inner = innermost(constraint)
+    if isinstance(inner, type(constraints.symmetric)) or type(inner).__name__ == "_CorrMatrix":
+        # The library's own checks of these branch on the data, which vmap cannot follow.
+        tolerance = 1e-6 + 1e-5 * value.abs()
+        valid = _all_trailing((value - value.mT).abs() <= tolerance, 2)
+        if inner not in (constraints.symmetric, constraints.positive_semidefinite):
+            valid = valid & (torch.linalg.cholesky_ex(value).info == 0)
+    elif inner is constraints.simplex:
+        tolerance = max(1e-5, value.shape[-1] * torch.finfo(value.dtype).eps)
+        valid = (value >= 0).all(-1) & ((value.sum(-1) - 1).abs() < tolerance)
+    else:
+        return constraint.check(value)
+    return _all_trailing(valid, constraint.event_dim - (value.dim() - valid.dim()))
+
+
+def _all_trailing(flags: Tensor, count: int) -> Tensor:
+    count = min(count, flags.dim())
+    return flags.flatten(-count).all(-1) if count > 0 else flags
