@@ -4,5 +4,6 @@ from .base import BaseTarget
 from .density import Target
 from .numpy_function import blackbox
 from .posterior import Posterior
+from .pyro_target import PyroTarget
 
-__all__ = ["BaseTarget", "Posterior", "Target", "blackbox"]
+__all__ = ["BaseTarget", "Posterior", "PyroTarget", "Target", "blackbox"]

@@ -57,7 +57,7 @@ class BaseTarget(ABC):
         BaseTarget.__init__(bound)
         bound.device, bound.dtype, bound._settings = device, dtype, (device, dtype, limit)
         bound.chunk_size = limit or bound.chunk_size
-        with torch.no_grad(), run_defaults(device, dtype):
+        with torch.inference_mode(False), torch.no_grad(), run_defaults(device, dtype):
             bound._prepare(limit)
         return bound
 

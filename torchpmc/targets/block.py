@@ -48,7 +48,9 @@ class Block:
         """The values and the log Jacobians `[N]`, which are -inf off a discrete support."""
         free = x.reshape(len(x), *self._free_shape)
         if self.discrete:
-            return free, x.new_zeros(len(x)).where(by_row(self.support.check(free)).all(1), -math.inf)
+            return free, x.new_zeros(len(x)).where(
+                by_row(self.support.check(free)).all(1), -math.inf
+            )
         if self.is_real:
             return free, x.new_zeros(len(x))
         transform = bijection(self.support)

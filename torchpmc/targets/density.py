@@ -72,7 +72,9 @@ class Target(BaseTarget):
 
 
 def _checked_names(names: Iterable[str], size: int) -> tuple[str, ...]:
-    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    listed = (
+        tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    )
     if not all(isinstance(name, str) and name for name in listed) or not (
         len(listed) == len(set(listed)) == size
     ):

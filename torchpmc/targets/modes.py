@@ -65,7 +65,9 @@ _FORGIVING: dict[Any, Callable[..., Any]] = {
     torch.linalg.solve: partial(_by_status, torch.linalg.solve_ex),
     **{
         function: partial(_if_finite, function)
-        for function in (getattr(torch.linalg, name) for name in ("eigh", "eigvalsh", "svd", "pinv"))
+        for function in (
+            getattr(torch.linalg, name) for name in ("eigh", "eigvalsh", "svd", "pinv")
+        )
     },
 }
 _VALIDATORS = ("torch.distributions.distribution", "torch.distributions.constraints")
@@ -73,11 +75,12 @@ _READERS = {"__get__", "__getitem__", "__len__", "dim", "size", "stride", "numpy
 _WRITERS = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
 
 
-def _called_by_validation() -> bool:
+def _validator() -> str | None:
+    """The name of the calling function, if it is part of torch's validation."""
     frame = sys._getframe()
     while frame.f_back is not None and frame.f_globals is globals():
         frame = frame.f_back
-    return frame.f_globals.get("__name__") in _VALIDATORS
+    return frame.f_code.co_name if frame.f_globals.get("__name__") in _VALIDATORS else None
 
 
 class Guard(TorchFunctionMode):
@@ -96,14 +99,16 @@ class Guard(TorchFunctionMode):
         self._forgive = forgive
         self.checks = checks
         self.needed = False
+        self.checked_a_value = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name in _READERS:
             return func(*args, **kwargs)
         reduces = name in ("all", "_is_all_true") and len(args) == 1 and not kwargs
-        if reduces and self.checks is not None and _called_by_validation():
+        if reduces and self.checks is not None and (caller := _validator()):
             self.needed = True
+            self.checked_a_value |= caller == "_validate_sample"
             self.checks.append(args[0].all())
             return True
         if self._place is not None:

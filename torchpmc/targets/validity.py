@@ -56,14 +56,16 @@ def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -
     inside = None
     if type(inner).support is TransformedDistribution.support:
         # It declares its last transform's range, which is too wide for a shifted exponential.
-        if _restricts(_support(inner.base_dist)):
+        if _restricts(declared_support(inner.base_dist)):
             source = value
             for transform in reversed(inner.transforms):
                 source = transform.inv(source)
             inside = inside_support(inner.base_dist, source)
             if inside is not None:
-                inside = _all_trailing(inside, len(inner.base_dist.batch_shape) - len(inner.batch_shape))
-    support = _support(inner)
+                inside = _all_trailing(
+                    inside, len(inner.base_dist.batch_shape) - len(inner.batch_shape)
+                )
+    support = declared_support(inner)
     if hasattr(inner, "component_distribution"):
         # One component is enough, and each gives -inf or NaN off its own bounds.
         padded = value.unsqueeze(-1 - len(inner.event_shape))
@@ -78,7 +80,8 @@ def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -
     return _all_trailing(inside, len(distribution.event_shape) - len(inner.event_shape))
 
 
-def _support(distribution: Distribution) -> Any:
+def declared_support(distribution: Distribution) -> Any:
+    """The distribution's support, or None if it declares none."""
     try:
         return distribution.support
     except NotImplementedError:

@@ -1,0 +1,91 @@
+"""Log densities of common families in fewer passes over memory than their own `log_prob`.
+
+A plate expands every parameter to the size of the data, so `log_prob` takes the logarithm of one
+scale thousands of times. Everything here equals `log_prob` up to rounding.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, distributions
+from torch.nn.functional import softplus
+
+from ..validity import compact
+
+_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+_SOFTPLUS_IS_LINEAR = 40.0  # to double precision
+
+# Their formulas broadcast their parameters, so they can be given unexpanded ones.
+_ELEMENTWISE = {
+    family.log_prob
+    for family in (
+        distributions.Cauchy,
+        distributions.Exponential,
+        distributions.Gamma,
+        distributions.Laplace,
+        distributions.NegativeBinomial,
+        distributions.StudentT,
+    )
+}
+
+
+def log_prob(fn: Any, value: Tensor) -> Tensor:
+    """`fn.log_prob(value)`, in a shape that broadcasts to it."""
+    method = type(fn).log_prob
+    if method is distributions.Normal.log_prob:
+        scale = compact(fn.scale)
+        standard = (value - compact(fn.loc)) / (math.sqrt(2) * scale)
+        return -(scale.log() + _HALF_LOG_2PI) - standard * standard
+    if method is distributions.Categorical.log_prob:
+        logits = compact(fn.logits, 1)
+        if logits.shape[:-1].numel() == 1:
+            return logits.reshape(-1).index_select(0, value.long().flatten()).reshape(value.shape)
+    if method is distributions.MixtureSameFamily.log_prob and not fn.event_shape:
+        components = log_prob(fn.component_distribution, value.unsqueeze(-1))
+        weights = compact(fn.mixture_distribution.logits, 1).log_softmax(-1)
+        return log_sum_exp(components + weights, -1)
+    if method in _ELEMENTWISE:
+        small = object.__new__(type(fn))
+        for name, part in vars(fn).items():
+            vars(small)[name] = compact(part) if isinstance(part, Tensor) else part
+        return small.log_prob(value)
+    return fn.log_prob(value)
+
+
+def total_log_prob(fn: Any, value: Tensor) -> Tensor:
+    """`fn.log_prob(value).sum()`."""
+    method = type(fn).log_prob
+    if method is distributions.Independent.log_prob:
+        return total_log_prob(fn.base_dist, value)
+    shape = full_shape(fn, value)
+    if method is distributions.Normal.log_prob and (scale := compact(fn.scale)).numel() == 1:
+        scale = scale.reshape(())
+        residual = value - compact(fn.loc)
+        squares = _total(residual * residual, shape) / (2 * scale * scale)
+        return -squares - shape.numel() * (scale.log() + _HALF_LOG_2PI)
+    if method is distributions.Bernoulli.log_prob and vars(fn).get("logits") is fn._param:
+        return -_total(softplus((1 - 2 * value) * fn.logits, 1, _SOFTPLUS_IS_LINEAR), shape)
+    return _total(log_prob(fn, value), shape)
+
+
+def full_shape(fn: Any, value: Tensor) -> torch.Size:
+    """The shape of `fn.log_prob(value)`, without the slow import in `torch.broadcast_shapes`."""
+    first = torch.Size(fn.batch_shape)
+    second = value.shape[: max(0, value.dim() - len(fn.event_shape))]
+    if first == second:
+        return first
+    return torch.broadcast_tensors(*(torch.empty(()).expand(s) for s in (first, second)))[0].shape
+
+
+def log_sum_exp(table: Tensor, dim: int) -> Tensor:
+    """`torch.logsumexp`, which is slow along a dimension of two."""
+    return torch.logaddexp(*table.unbind(dim)) if table.shape[dim] == 2 else table.logsumexp(dim)
+
+
+def _total(terms: Tensor, shape: torch.Size) -> Tensor:
+    """The sum of `terms` once broadcast to `shape`."""
+    count = terms.numel()
+    return terms.sum() * (shape.numel() // count) if 0 < count < shape.numel() else terms.sum()
