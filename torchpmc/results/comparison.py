@@ -1,0 +1,161 @@
+"""Bayes factors and posterior model probabilities from the evidence of several results."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ..core.errors import PMCError, PMCWarning, UnreliableWarning, warn
+from .formatting import html_lines, html_table, listing, shortened, text_table, with_error
+from .result import Result
+
+
+class Model(NamedTuple):
+    """One model's standing. The Bayes factor is against the most probable model."""
+
+    log_evidence: float
+    log_evidence_se: float
+    log_bayes_factor: float
+    log_bayes_factor_se: float
+    prior: float
+    probability: float
+    probability_se: float
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` returns: `table` by name, most probable first, and any `warnings`."""
+
+    table: dict[str, Model]
+    warnings: tuple[str, ...]
+
+    @property
+    def best(self) -> str:
+        """The name of the most probable model."""
+        return next(iter(self.table))
+
+    def __getitem__(self, name: str) -> Model:
+        if name not in self.table:
+            raise PMCError(f"There is no model {name!r}. The names are {listing([*self.table])}.")
+        return self.table[name]
+
+    def log_bayes_factor(self, first: str, second: str) -> tuple[float, float]:
+        """log(Z_first / Z_second) and its standard error."""
+        return _log_ratio(self[first], self[second])
+
+    def __repr__(self) -> str:
+        return "\n".join([text_table(self._cells()), *self._warning_lines()])
+
+    def _repr_html_(self) -> str:
+        return f"<div>{html_table(self._cells())}{html_lines(self._warning_lines())}</div>"
+
+    def _warning_lines(self) -> list[str]:
+        return [f"Warning: {warning}" for warning in self.warnings]
+
+    def _cells(self) -> list[list[str]]:
+        return [["", "log evidence", "log Bayes factor", "prior", "probability"]] + [
+            [
+                shortened(str(name), 40),
+                with_error(model.log_evidence, model.log_evidence_se),
+                "0" if name == self.best else with_error(*self.log_bayes_factor(name, self.best)),
+                f"{model.prior:.3g}",
+                f"{model.probability:#.4g} ± {model.probability_se:.2g}",
+            ]
+            for name, model in self.table.items()
+        ]
+
+
+def compare(
+    results: Mapping[str, Result], prior: Mapping[str, float] | Iterable[float] | None = None
+) -> Comparison:
+    """Compare models of the same data by their evidence.
+
+    `prior` gives each model's prior weight, by name or in order; the default is equal weights.
+    Errors treat the runs as independent. For probabilities p they come from the delta method:
+    se(p_i)² = p_i² Σ_j (δ_ij - p_j)² se(log Z_j)².
+    """
+    _require_results(results)
+    priors = _checked_prior(prior, list(results))
+    logs = {
+        name: result.log_evidence + math.log(priors[name]) if priors[name] else -math.inf
+        for name, result in results.items()
+    }
+    ranking = sorted(logs, key=logs.__getitem__, reverse=True)
+    odds = {name: math.exp(logs[name] - logs[ranking[0]]) for name in ranking}
+    total = math.fsum(odds.values())
+    shares = {name: odds[name] / total for name in ranking}
+    table = {}
+    for name in ranking:
+        result = results[name]
+        others = [other for other in ranking if other != name]
+        error = shares[name] * math.hypot(
+            # 1 - p as the sum of the others, which keeps its digits when p is nearly one.
+            math.fsum(shares[other] for other in others) * result.log_evidence_se,
+            *(shares[other] * results[other].log_evidence_se for other in others),
+        )
+        table[name] = Model(
+            result.log_evidence,
+            result.log_evidence_se,
+            *_log_ratio(result, results[ranking[0]]),
+            priors[name],
+            shares[name],
+            error,
+        )
+    doubts = _doubts(results)
+    for message, category in doubts:
+        warn(message, category)
+    return Comparison(table, tuple(message for message, _ in doubts))
+
+
+def _log_ratio(first: Model | Result, second: Model | Result) -> tuple[float, float]:
+    error = 0.0 if first is second else math.hypot(first.log_evidence_se, second.log_evidence_se)
+    return first.log_evidence - second.log_evidence, error
+
+
+def _doubts(results: Mapping[str, Result]) -> list[tuple[str, type[Warning]]]:
+    doubts: list[tuple[str, type[Warning]]] = []
+    for name, result in results.items():
+        if result.improper_priors:
+            message = (
+                f"Model {name!r} has an improper prior on {listing(result.improper_priors)}, so its"
+                " evidence holds an arbitrary constant. Unless every model has that same prior,"
+                " the comparison means nothing: use a proper prior."
+            )
+            doubts.append((message, PMCWarning))
+        if not result.reliable:
+            message = f"The result of model {name!r} is not reliable. {' '.join(result.reasons)}"
+            doubts.append((message, UnreliableWarning))
+    return doubts
+
+
+def _require_results(results: Mapping[str, Result]) -> None:
+    if not isinstance(results, Mapping) or len(results) < 2:
+        raise PMCError('compare needs two or more results by name: compare({"a": a, "b": b}).')
+    for name, result in results.items():
+        if not isinstance(result, Result):
+            raise PMCError(
+                f"Model {name!r} must be a Result, not {result!r:.80}. Open a file with Result.load."
+            )
+        if not math.isfinite(result.log_evidence):
+            raise PMCError(f"Model {name!r} has log evidence {result.log_evidence}. Run it again.")
+
+
+def _checked_prior(prior: Any, names: list[str]) -> dict[str, float]:
+    if prior is None:
+        weights = [1.0] * len(names)
+    elif isinstance(prior, Mapping):
+        weights = [prior[name] for name in names] if set(prior) == set(names) else []
+    else:
+        prior = prior.tolist() if hasattr(prior, "tolist") else prior
+        weights = list(prior) if isinstance(prior, Iterable) else []
+    valid = all(isinstance(each, numbers.Real) and 0 <= float(each) < math.inf for each in weights)
+    if len(weights) != len(names) or not valid or not any(weights):
+        raise PMCError(
+            f"prior must give each of {listing(names)} a finite weight of at least 0, not all zero;"
+            f" it is {prior!r:.80}."
+        )
+    total = math.fsum(weights)
+    return {name: float(weight) / total for name, weight in zip(names, weights, strict=True)}

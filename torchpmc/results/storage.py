@@ -1,0 +1,110 @@
+"""A result as one safetensors file. docs/file-format.md describes the layout."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from ..core.diagnostics import Iteration
+from ..core.errors import PMCError
+from ..core.files import PathLike, as_path, read_tensors, write_tensors
+from ..core.ranks import is_main_process
+from ..kernels.storage import pack, unpack
+from ..targets import BaseTarget
+from .formatting import listing
+
+if TYPE_CHECKING:
+    from .result import Result
+
+KIND, VERSION = "result", 1
+NAME_IN_RUN_FOLDER = "result.safetensors"
+# The fields that the header holds as they are, each with its type.
+_FIELDS: dict[str, type] = {
+    "log_evidence": float,
+    "log_evidence_se": float,
+    "ess": float,
+    "pareto_k": float,
+    "num_evaluations": int,
+    "num_failures": int,
+    "seed": int,
+    "stop_reason": str,
+    "reasons": tuple,
+    "notes": tuple,
+    "improper_priors": tuple,
+}
+
+
+def save(result: Result, path: PathLike) -> None:
+    """Write `result`; under `torchrun`, only on rank 0."""
+    if not is_main_process():
+        return
+    proposal, kernels = pack(result.proposal)
+    tensors = {"particles": result.particles, "log_weights": result.log_weights}
+    tensors |= {f"values.{name}": value for name, value in result.values.items()}
+    tensors |= {f"proposal.{key}": tensor for key, tensor in proposal.items()}
+    meta = {name: kind(getattr(result, name)) for name, kind in _FIELDS.items()}
+    meta["names"], meta["kernels"] = list(result.values), kernels
+    meta["history"] = [asdict(iteration) for iteration in result.history]
+    write_tensors(path, KIND, VERSION, tensors, meta)
+
+
+def load(path: PathLike, target: BaseTarget | None) -> dict[str, Any]:
+    """The keyword arguments of the saved `Result`."""
+    if os.path.isdir(as_path(path)):
+        path = as_path(path) / NAME_IN_RUN_FOLDER
+    tensors, meta = read_tensors(path, KIND, VERSION)
+    try:
+        fields = _fields(tensors, meta)
+    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise PMCError(
+            f"{path} does not hold a whole result ({error!r:.120}). Save it again with Result.save."
+        ) from error
+    if target is not None:
+        _require_match(target, fields["particles"], meta["names"])
+    return fields | {"target": target}
+
+
+def _fields(tensors: dict[str, Tensor], meta: dict[str, Any]) -> dict[str, Any]:
+    particles, log_weights = tensors["particles"], tensors["log_weights"]
+    values = {name: tensors[f"values.{name}"] for name in meta["names"]}
+    counts = {len(tensor) for tensor in (particles, log_weights, *values.values())}
+    if len(counts) != 1 or particles.dim() != 2 or log_weights.dim() != 1:
+        raise ValueError("the tensors' shapes disagree")
+    proposal = {
+        key.removeprefix("proposal."): tensor
+        for key, tensor in tensors.items()
+        if key.startswith("proposal.")
+    }
+    history = tuple(
+        Iteration(
+            **record | {key: tuple(record[key]) for key in ("kernel_names", "kernel_weights")}
+        )
+        for record in meta["history"]
+    )
+    return {name: kind(meta[name]) for name, kind in _FIELDS.items()} | {
+        "particles": particles,
+        "log_weights": log_weights,
+        "values": values,
+        "history": history,
+        "proposal": unpack(proposal, meta["kernels"]),
+    }
+
+
+def _require_match(target: BaseTarget, particles: Tensor, names: list[str]) -> None:
+    if not isinstance(target, BaseTarget):
+        raise PMCError(f"target must be one such as PyroTarget(model, ...), not {target!r:.80}.")
+    cure = "Give the target of the run that was saved."
+    if target.dim != particles.shape[1]:
+        raise PMCError(
+            f"The target has {target.dim} dimensions, and the result {particles.shape[1]}. {cure}"
+        )
+    own = target.values(particles[:1])
+    # The target may have more: deterministic sites that were too large to keep.
+    if [name for name in own if name in names] != names:
+        raise PMCError(
+            f"The target's parameters are {listing(list(own))}, and the result's are"
+            f" {listing(names)}. {cure}"
+        )

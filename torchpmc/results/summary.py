@@ -1,0 +1,161 @@
+"""A result's verdict and parameter table, for people and for programs."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+
+from ..core.errors import whole_number
+from . import estimates
+from .entries import Entry, Names, columns, entries, spread
+from .formatting import html_lines, html_table, listing, number, shortened, text_table, with_error
+
+if TYPE_CHECKING:
+    from .result import Result
+
+_STOPS = {
+    "ess": "reached the ESS goal",
+    "max_iterations": "reached max_iterations",
+    "max_evaluations": "reached max_evaluations",
+    "max_seconds": "reached max_seconds",
+    "running": "still running",
+}
+_FACTS = (
+    *("log_evidence", "log_evidence_se", "ess", "reliable", "reasons", "pareto_k"),
+    *("num_evaluations", "num_failures", "stop_reason", "seed", "notes", "improper_priors"),
+)
+_MAX_NOTES = 5
+
+
+class Row(NamedTuple):
+    """One entry's weighted statistics. `se` is the Monte Carlo error of the mean."""
+
+    mean: float
+    se: float
+    sd: float
+    q5: float
+    q50: float
+    q95: float
+
+
+class Summary(str):
+    """The text of `Result.summary()`. Its numbers are in `table` and `to_dict()`."""
+
+    _result: Result
+    _entries: list[Entry]
+    _html: str
+
+    @cached_property
+    def table(self) -> dict[str, Row]:
+        """A row for each entry by label, also for those that the text leaves out."""
+        return _rows(self._result, self._entries)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON data, in which None stands for infinity and NaN."""
+        result = self._result
+        return {name: _json(getattr(result, name)) for name in _FACTS} | {
+            "num_particles": len(result.log_weights),
+            "num_iterations": len(result.history),
+            "parameters": {
+                label: {key: _json(value) for key, value in row._asdict().items()}
+                for label, row in self.table.items()
+            },
+        }
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarize(result: Result, names: Names, max_rows: int | None) -> Summary:
+    """Only the rows that are shown are computed here, so printing a wide result is quick."""
+    found = entries(result.values, names)
+    shown = found if max_rows is None else spread(found, whole_number("max_rows", max_rows))
+    cells = [["", "mean", "se", "sd", "5%", "50%", "95%"]]
+    cells += [[shortened(label, 40), *_cells(row)] for label, row in _rows(result, shown).items()]
+    above, below = _verdict(result), _remarks(result)
+    if len(shown) < len(found):
+        below.insert(
+            0,
+            f"Showing {len(shown)} of {len(found):,} entries. For others use summary(names=[...])"
+            " or summary(max_rows=None).",
+        )
+    parts = [_wrapped(above), text_table(cells), _wrapped(below)]
+    summary = Summary("\n\n".join(filter(None, parts)))
+    summary._result, summary._entries = result, found
+    summary._html = f"<div>{html_lines(above)}{html_table(cells)}{html_lines(below)}</div>"
+    return summary
+
+
+def _rows(result: Result, chosen: Sequence[Entry]) -> dict[str, Row]:
+    table, logs = {}, result.log_weights
+    step = max(1, 2**22 // len(logs))
+    for start in range(0, len(chosen), step):
+        part = chosen[start : start + step]
+        block = columns(result.values, part)
+        found = [
+            estimates.moments(block, logs),
+            estimates.quantiles(block, logs, (0.05, 0.5, 0.95)),
+        ]
+        for entry, numbers in zip(part, torch.cat(found).T.tolist(), strict=True):
+            table[entry.label] = Row(*numbers)
+    return table
+
+
+def _cells(row: Row) -> list[str]:
+    """Digits follow the spread, so that 1e6 ± 0.01 and 0 ± 1e-6 both read well."""
+    # A heavy tail inflates the sd, which would round the quantiles away.
+    bulk = min(row.sd, (row.q95 - row.q5) / 2) if row.q95 > row.q5 else row.sd
+    one_sign = row.q5 > 0 or row.q95 < 0  # then a small quantile keeps its leading digits
+    quantiles = [number(q, min(bulk, 10 * abs(q)) if one_sign else bulk) for q in row[3:]]
+    return [number(row.mean, row.sd), number(row.se, row.se, 2), number(row.sd, row.sd), *quantiles]
+
+
+def _verdict(result: Result) -> list[str]:
+    lines = ["Reliable: every check passed."]
+    if not result.reliable:
+        lines = ["NOT RELIABLE:", *(f"- {reason}" for reason in result.reasons)]
+    count = len(result.history)
+    return [
+        *lines,
+        f"log evidence {with_error(result.log_evidence, result.log_evidence_se)}",
+        f"ESS {result.ess:,.0f} of {len(result.log_weights):,} particles,"
+        f" Pareto k {result.pareto_k:.2f}",
+        f"{count:,} iteration{'s' * (count != 1)}, {result.num_evaluations:,} evaluations, seed"
+        f" {result.seed}: {_STOPS.get(result.stop_reason, result.stop_reason)}",
+    ]
+
+
+def _remarks(result: Result) -> list[str]:
+    lines = []
+    if result.improper_priors:
+        lines.append(
+            f"Improper prior on {listing(result.improper_priors)}: the evidence holds an arbitrary"
+            " constant, so do not use it to compare models."
+        )
+    if result.num_failures:
+        lines.append(
+            f"The log density was NaN or failed at {result.num_failures:,} points, which were given"
+            " zero weight."
+        )
+    lines += [f"Note: {note}" for note in result.notes[:_MAX_NOTES]]
+    if len(result.notes) > _MAX_NOTES:
+        lines.append(f"{len(result.notes) - _MAX_NOTES:,} more notes are in result.notes.")
+    return lines
+
+
+def _wrapped(lines: Sequence[str]) -> str:
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+
+
+def _json(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
