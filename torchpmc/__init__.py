@@ -1,0 +1,40 @@
+"""Population Monte Carlo on PyTorch: posteriors and evidence with honest error bars."""
+
+from .adaptation import Adaptation, MinimumVariance, MixtureEM, MixtureWeights
+from .auto.sample import sample
+from .core.errors import PMCError, PMCWarning, UnreliableWarning
+from .engine.batch import Reuse
+from .kernels import Conditional, KernelMixture, MultivariateStudentT, RandomWalk, ladder
+from .results import Result, compare
+from .targets import Posterior, PyroTarget, Target, blackbox
+from .training.callback import Callback
+from .training.checkpoint import Checkpoint
+from .training.signals import StopOnSignal
+from .training.trainer import Trainer
+
+__all__ = [
+    "Adaptation",
+    "Callback",
+    "Checkpoint",
+    "Conditional",
+    "KernelMixture",
+    "MinimumVariance",
+    "MixtureEM",
+    "MixtureWeights",
+    "MultivariateStudentT",
+    "PMCError",
+    "PMCWarning",
+    "Posterior",
+    "PyroTarget",
+    "RandomWalk",
+    "Result",
+    "Reuse",
+    "StopOnSignal",
+    "Target",
+    "Trainer",
+    "UnreliableWarning",
+    "blackbox",
+    "compare",
+    "ladder",
+    "sample",
+]

@@ -77,9 +77,11 @@ class Ranks:
         return torch.cat([part[: bounds[r + 1] - bounds[r]] for r, part in enumerate(parts)])
 
     def fetch(self, rows: Tensor, total: int, indices: Tensor) -> Tensor:
-        """This rank's share of `all_rows[indices]`. All ranks pass the same sorted indices."""
+        """This rank's share of `all_rows[indices]`, shuffled. All pass the same sorted indices."""
+        share = self.share(len(indices))
+        order = torch.randperm(share.stop - share.start, device=rows.device)
         if self.size == 1:
-            return rows.index_select(0, indices)
+            return rows.index_select(0, indices[order])
         held = torch.searchsorted(indices, indices.new_tensor(self.bounds(total))).tolist()
         wanted = self.bounds(len(indices))
 
@@ -92,7 +94,26 @@ class Ranks:
         outgoing = [overlap(self.rank, other) for other in range(self.size)]
         received = rows.new_empty(sum(incoming), *rows.shape[1:])
         _communicate(dist.all_to_all_single, received, sent, incoming, outgoing)
-        return received
+        return received[order]
+
+    def map(self, function: Callable[[Tensor], Any], rows: Tensor) -> Any:
+        """Apply a row-wise function to `rows`, which every rank holds, sharing out the work.
+
+        The function returns a tensor, a tuple or dict of tensors, or None.
+        """
+        if self.size == 1 or len(rows) == 0:
+            return function(rows)
+        each = -(-len(rows) // self.size)
+        own = torch.arange(self.rank * each, (self.rank + 1) * each, device=rows.device)
+
+        def join(part: Any) -> Any:
+            if isinstance(part, dict):
+                return {name: join(item) for name, item in part.items()}
+            if isinstance(part, tuple):
+                return tuple(map(join, part))
+            return None if part is None else self.gather(part, each * self.size)[: len(rows)]
+
+        return join(function(rows[own.clamp_max(len(rows) - 1)]))
 
     def from_main(self, work: Callable[[], T]) -> T:
         """Do `work` on rank 0 alone. Every rank gets its value, or its `PMCError`."""

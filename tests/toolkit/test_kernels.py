@@ -1,0 +1,150 @@
+import math
+
+import pyro.distributions as pyro_dist
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from torch import distributions as dist
+
+import torchpmc as pmc
+from torchpmc.core.randomness import seeded
+from torchpmc.kernels.batched import BatchedKernels
+from torchpmc.kernels.blocks import Moves
+from torchpmc.kernels.storage import pack, unpack
+
+F64 = torch.float64
+COV = torch.tensor([[2.0, 0.6], [0.6, 1.0]], dtype=F64)
+ZERO, ONE = torch.zeros(2, dtype=F64), torch.ones(2, dtype=F64)
+
+CONTINUOUS = {
+    "normal": dist.Normal(0.5, 2.0),
+    "diagonal": dist.Independent(dist.Normal(ZERO, 2 * ONE), 1),
+    "mvn": dist.MultivariateNormal(ONE, COV),
+    "low_rank": dist.LowRankMultivariateNormal(ZERO, ONE[:, None], ONE),
+    "student": pmc.MultivariateStudentT(4.0, ONE, COV),
+    "pyro_student": pyro_dist.MultivariateStudentT(5.0, ZERO, torch.linalg.cholesky(COV)),
+    "coordinate_student": dist.StudentT(3.0, 0.0, 1.0),
+    "laplace": dist.Laplace(ZERO, ONE),
+    "wide_laplace": dist.Laplace(0.0, 3.0),
+    "pyro_logistic": pyro_dist.Logistic(ZERO, ONE),
+    "uniform": dist.Uniform(-1.0, 2.0),
+    "exponential": dist.Exponential(ONE),
+    "log_normal": dist.LogNormal(0.0, 0.5),
+    "shifted": dist.TransformedDistribution(dist.Exponential(ONE), dist.AffineTransform(-1.0, 1.0)),
+    "mixture": dist.MixtureSameFamily(dist.Categorical(ONE), dist.Normal(COV[0], ONE)),
+    "walk": pmc.RandomWalk(dist.MultivariateNormal(ZERO, COV)),
+    "drifting_walk": pmc.RandomWalk(dist.MultivariateNormal(ONE / 2, COV)),
+    "ladder": pmc.ladder(COV, [0.5, 3.0]),
+    "student_ladder": pmc.ladder(1.0, [0.5, 3.0], df=3),
+    "cauchy_walk": pmc.RandomWalk(dist.Cauchy(0.0, 1.0)),
+    "conditional": pmc.Conditional(lambda x: dist.StudentT(3.0, 0.9 * x, 1.0)),
+    "conditional_mvn": pmc.Conditional(lambda x: dist.MultivariateNormal(x / 2, COV.float())),
+}
+DISCRETE = {
+    "poisson": dist.Poisson(3.0),
+    "wide_poisson": dist.Poisson(6 * ONE),
+    "binomial": dist.Binomial(5, 0.4),
+    "bernoulli": dist.Bernoulli(logits=ONE),
+    "categorical": dist.Categorical(torch.tensor([0.2, 0.3, 0.5])),
+    "conditional": pmc.Conditional(lambda x: dist.Poisson(x.abs() + 1)),
+}
+
+
+def normals(*shape, device="cpu"):
+    with seeded(0):
+        return torch.randn(shape, dtype=F64).to(device)
+
+
+@pytest.mark.parametrize("kernels", [CONTINUOUS, DISCRETE])
+def test_batched_densities_equal_the_plain_path(kernels, device):
+    mixture = pmc.KernelMixture(kernels).to(device, F64)
+    fast, plain = mixture.batched(2), BatchedKernels(mixture.named_kernels(), 2, plain=True)
+    with seeded(0, device=device):
+        moves, _ = fast.draw(mixture.alpha, 3000, normals(3000, 2, device=device).round())
+    expected = plain.log_kernels(moves)
+    assert len(fast.blocks) < len(plain.blocks)
+    torch.testing.assert_close(fast.log_kernels(moves), expected)
+    shares, terms = torch.empty_like(expected), expected + mixture.alpha.log()[:, None]
+    torch.testing.assert_close(fast.log_mixture(mixture.alpha, moves, shares), terms.logsumexp(0))
+    torch.testing.assert_close(shares, terms.softmax(0))
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_draws_follow_the_density(name):
+    """Beside a wide normal, E[N(x) / q(x)] is 1 only if draws and densities belong together."""
+    mixture = pmc.KernelMixture([CONTINUOUS[name], dist.Normal(0.0, 2.0)]).double()
+    parents = normals(20_000, 2)
+    points = mixture.sample(parents, seed=1)
+    ratios = (dist.Normal(0, 1).log_prob(points).sum(1) - mixture.log_prob(points, parents)).exp()
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / math.sqrt(len(ratios))
+
+
+@given(st.integers(1, 5), st.lists(st.floats(-30, 30), min_size=1, max_size=6))
+def test_a_ladder_shares_one_norm_at_any_scale(dim, log_scales):
+    root = normals(dim, dim)
+    covariance, scales = root @ root.T + torch.eye(dim), [math.exp(each) for each in log_scales]
+    kernels = pmc.KernelMixture(pmc.ladder(covariance, scales)).batched(dim)
+    steps = normals(20, dim) * math.sqrt(scales[0])
+    expected = [
+        dist.MultivariateNormal(0 * steps[0], s * covariance).log_prob(steps) for s in scales
+    ]
+    assert kernels.blocks[0][1].whiten.count == 1
+    found = kernels.log_kernels(Moves(1 + steps, torch.ones_like(steps), steps))
+    torch.testing.assert_close(found, torch.stack(expected))
+
+
+def test_multivariate_student_t_against_scipy():
+    student, points = pmc.MultivariateStudentT(3.0, ONE, COV), normals(50, 2)
+    expected = stats.multivariate_t(ONE, COV, df=3).logpdf(points)
+    assert student.log_prob(points).numpy() == pytest.approx(expected)
+    batch = pmc.MultivariateStudentT(3.0, ONE, COV.expand(4, 2, 2))
+    assert batch.log_prob(points[:, None])[:, 3].numpy() == pytest.approx(expected)
+    with seeded(0):
+        offsets = student.sample((5000,)) - ONE
+    distances = (offsets @ COV.inverse() * offsets).sum(1) / 2
+    assert stats.kstest(distances, stats.f(2, 3).cdf).pvalue > 0.001
+
+
+def test_the_mixture_is_a_module():
+    mixture = pmc.KernelMixture(CONTINUOUS, range(1, 25))
+    assert {tensor.dtype for tensor in mixture.float().state_dict().values()} == {torch.float32}
+    other = pmc.KernelMixture(CONTINUOUS | {"laplace": dist.Laplace(ONE, 5 * ONE)}).float()
+    points, parents = normals(2, 9, 2)
+    assert not torch.equal(other.log_prob(points, parents), mixture.log_prob(points, parents))
+    other.load_state_dict(mixture.state_dict())
+    assert torch.equal(other.log_prob(points, parents), mixture.log_prob(points, parents))
+    assert CONTINUOUS["laplace"].loc.dtype == CONTINUOUS["walk"].law.loc.dtype == F64
+
+
+def test_packing_keeps_every_tensor_and_says_when_code_is_missing():
+    mixture = pmc.KernelMixture(CONTINUOUS)
+    tensors, records = pack(mixture)
+    stored = unpack(tensors, records)
+    assert pack(stored)[1] == records
+    torch.testing.assert_close(pack(stored)[0], tensors, rtol=0, atol=0)
+    points, parents = normals(2, 9, 2)
+    with pytest.raises(pmc.PMCError, match="code was not saved"):
+        stored.log_prob(points, parents)
+    live = unpack(tensors, records, mixture)
+    assert torch.equal(live.log_prob(points, parents), mixture.log_prob(points, parents))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: pmc.KernelMixture([]), "at least one"),
+        (lambda: pmc.KernelMixture([lambda x: x]), "Conditional"),
+        (lambda: pmc.KernelMixture([dist.Normal(0, 1)], [1, 2]), "weights must be 1"),
+        (lambda: pmc.KernelMixture([dist.Normal(0, 1)] * 2, [2, -1]), "non-negative"),
+        (lambda: pmc.KernelMixture([dist.Normal(0, 1)] * 2, [0, 0]), "not all zero"),
+        (lambda: pmc.KernelMixture([dist.Normal(0, 1)] * 2, [1, math.nan]), "finite"),
+        (lambda: pmc.RandomWalk(0.5), "distribution"),
+        (lambda: pmc.ladder(-COV, [1]), "positive definite"),
+        (lambda: pmc.ladder(COV, [1, 0]), "scales"),
+    ],
+)
+def test_bad_kernels_are_refused(build, message):
+    with pytest.raises(pmc.PMCError, match=message):
+        build()

@@ -1,0 +1,1 @@
+"""`sample`: a policy for the trainer's loop that needs no tuning."""

@@ -1,0 +1,107 @@
+"""The target as a search sees it: heights and derivatives in float64, within a budget."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..core.ranks import Ranks
+from ..targets import BaseTarget
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Limits on a run. The seconds count from when the budget was made."""
+
+    evaluations: int
+    seconds: float = math.inf
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+
+class Surface:
+    """Counts evaluations and shares them out over the ranks, which all see the same values."""
+
+    def __init__(self, target: BaseTarget, like: Tensor, ranks: Ranks, budget: Budget) -> None:
+        self.target, self.like, self.ranks, self.budget = target, like, ranks, budget
+        self.dim = target.dim
+        self.num_evaluations = 0
+        self.has_gradients = True
+        self.cut_short = False
+
+    def affords(self, count: int) -> bool:
+        """Whether `count` more evaluations fit the budget. A refusal is remembered."""
+        late = self.budget.elapsed > self.budget.seconds
+        over = self.num_evaluations + count > self.budget.evaluations
+        refused = over or (self.budget.seconds < math.inf and self.ranks.any(late))
+        self.cut_short |= refused
+        return not refused
+
+    def heights(self, points: Tensor) -> Tensor:
+        """Log densities of `points [..., dim]`, with -inf for whatever is not finite."""
+        flat = points.reshape(-1, self.dim).to(self.like.dtype)
+        usable = flat.isfinite().all(1)
+        self.num_evaluations += int(usable.sum())
+        logs = flat.new_full((len(flat),), -math.inf, dtype=torch.float64)
+        if usable.any():
+            logs[usable] = self.ranks.map(self.target.log_prob, flat[usable]).double()
+        return logs.nan_to_num(-math.inf, -math.inf, -math.inf).view(points.shape[:-1])
+
+    def try_gradients(self, point: Tensor) -> None:
+        self.num_evaluations += 1
+        slopes = self.target.log_prob_and_grad(point[None].to(self.like.dtype))
+        self.has_gradients = slopes is not None and bool(slopes[1].isfinite().all())
+
+    @property
+    def derivative_cost(self) -> int:
+        """Evaluations that `derivatives` takes for each point."""
+        return self.dim + 1 if self.has_gradients else self.dim * (self.dim + 3) // 2
+
+    def derivatives(self, points: Tensor, heights: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient and minus the Hessian along the columns of each point's frame.
+
+        Differences are taken in that frame, so they suit any scale once the frame roughly fits.
+        Where a difference fails, as across an edge, the frame is reported to fit already.
+        """
+        delta = 0.003 if self.like.dtype == torch.float64 else 0.1
+        if self.has_gradients:
+            slope, curvature = self._from_gradients(points, frames, delta)
+        else:
+            slope, curvature = self._from_heights(points, heights, frames, delta * 3)
+        known = curvature.diagonal(0, 1, 2).isfinite()
+        usable = known[:, :, None] & known[:, None] & curvature.isfinite()
+        curvature = torch.where(usable, curvature, 0.0) + (~known).double().diag_embed()
+        return slope.nan_to_num(0.0, 0.0, 0.0), curvature / 2 + curvature.mT / 2
+
+    def _from_gradients(
+        self, points: Tensor, frames: Tensor, delta: float
+    ) -> tuple[Tensor, Tensor]:
+        probes = points[:, None] + delta * torch.nn.functional.pad(frames.mT, (0, 0, 1, 0))
+        flat = probes.flatten(0, 1).to(self.like.dtype).nan_to_num()
+        self.num_evaluations += len(flat)
+        logs, gradients = self.ranks.map(self.target.log_prob_and_grad, flat)
+        gradients = torch.where(logs.isfinite()[:, None], gradients, math.nan)
+        slopes = gradients.double().view(probes.shape) @ frames
+        return slopes[:, 0], (slopes[:, :1] - slopes[:, 1:]) / delta
+
+    def _from_heights(
+        self, points: Tensor, heights: Tensor, frames: Tensor, delta: float
+    ) -> tuple[Tensor, Tensor]:
+        axes = delta * frames.mT
+        rows, columns = torch.triu_indices(self.dim, self.dim, 1, device=points.device)
+        offsets = torch.cat([axes, -axes, axes[:, rows] + axes[:, columns]], 1)
+        rises = self.heights(points[:, None] + offsets) - heights[:, None]
+        ahead, behind, across = rises.split([self.dim, self.dim, len(rows)], 1)
+        curvature = -(ahead + behind).diag_embed()
+        mixed = ahead[:, rows] + ahead[:, columns] - across
+        curvature[:, rows, columns] = curvature[:, columns, rows] = mixed
+        slope = torch.where(ahead.isfinite(), ahead, -behind)
+        slope = torch.where((ahead + behind).isfinite(), (ahead - behind) / 2, slope)
+        return slope / delta, curvature / delta**2

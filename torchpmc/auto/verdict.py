@@ -1,0 +1,84 @@
+"""The checks that only `sample` can make, as it has searched the target and has a goal."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.weights import normalized
+from ..engine.step import describe_point
+from ..results import Result
+
+MISSED_LIMIT = 0.002
+
+
+@dataclass
+class Memory:
+    """What the policy has learned beyond the run's own state. Checkpoints keep it."""
+
+    improper: bool = False
+    search_cut_short: bool = False
+    rounds: int = 0  # of adaptation before the first freeze
+    refits: int = 0  # frozen proposals that failed their audit
+    audited: bool = False  # whether scouts have tried the present one
+    missed: float = 0.0  # the share of the mass that they last found uncovered
+
+
+def sample_doubts(
+    result: Result, goal: float, modes: dict[str, Tensor], memory: Memory
+) -> list[str]:
+    """One sentence on the cause, and one on the cure, for each check that fails."""
+    doubts = []
+    if memory.improper or _against_overflow(result):
+        doubts.append(
+            "The posterior looks improper: in some direction its mass does not end before floating"
+            " point does. Use proper priors, and check that the data identify every parameter."
+        )
+    elif result.ess < goal:
+        doubts.append(
+            f"The ESS is {result.ess:,.0f}, short of the goal of {goal:,.0f} (stopped by"
+            f" {result.stop_reason}). Raise the budget, lower `ess`, or reparameterise the model."
+        )
+    if memory.search_cut_short:
+        doubts.append(
+            "The budget cut the search for modes short, so one may be missing. Raise the budget."
+        )
+    if memory.missed > MISSED_LIMIT:
+        doubts.append(
+            f"Scouts found at least {memory.missed:.1%} of the mass where the proposal all but"
+            " never draws, as in a funnel's neck or a bent tail. Reparameterise the model (a"
+            " non-centred form, say), or raise the budget."
+        )
+    if (mode := _uncovered_mode(result, modes)) is not None:
+        doubts.append(
+            f"A mode was seen at {describe_point(mode.tolist())}, but the proposal does not cover"
+            " it. Pass `initial` points there, or reparameterise the model."
+        )
+    return doubts
+
+
+def _uncovered_mode(result: Result, modes: dict[str, Tensor]) -> Tensor | None:
+    """Modes that hold mass, but at which a single draw would carry a hundredth of all weight."""
+    log_weights = modes["heights"] - result.proposal.log_prob(modes["points"]) - result.log_evidence
+    uncovered = log_weights > math.log(max(len(result.log_weights) / 100, 20))
+    shares = (modes["masses"] - result.log_evidence).exp() * uncovered
+    if not shares.nan_to_num().sum() > 0.005:
+        return None
+    return modes["points"][shares.nan_to_num().argmax()]
+
+
+def _against_overflow(result: Result) -> bool:
+    """Whether mass lies at absurd values, where only over- or underflow cuts it off."""
+    if not result.num_failures:
+        return False
+    limit = torch.finfo(result.particles.dtype).max ** (1 / 3)
+    far = (result.particles.abs() > math.log(limit)).any(1)
+    absurd = torch.zeros_like(far)
+    for value in result.values.values():
+        if value.is_floating_point() and far.any():
+            size = value.abs().reshape(len(value), -1)
+            absurd |= ((size > limit) | ((size < 1 / limit) & (size > 0))).any(1)
+    return float(normalized(result.log_weights)[far & absurd].sum()) > 0.01

@@ -1,0 +1,1 @@
+"""One iteration of Population Monte Carlo, with no I/O."""

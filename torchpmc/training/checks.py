@@ -1,0 +1,141 @@
+"""The checks that every result must pass to count as reliable."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import torch
+
+from ..core.diagnostics import PARETO_K_LIMIT, Iteration
+from ..core.randomness import standard_normal
+from ..core.resampling import shuffled_indices
+from ..core.weights import normalized
+from ..engine.step import describe_point
+from ..kernels import Conditional
+from ..kernels.blocks import Moves
+from ..results import Result
+
+if TYPE_CHECKING:
+    from .run import Run
+
+MIN_ESS = 100
+DISAGREEMENT = 4.5  # standard errors
+
+
+def reasons_for_doubt(run: Run, result: Result) -> list[str]:
+    """One sentence on the cause, and one on the cure, for each check that fails."""
+    checks = (_interrupted, _few_draws, _heavy_tail, _disagreement, _unreachable, _rounding)
+    return [reason for check in checks if (reason := check(run, result))]
+
+
+def disagreeing(
+    history: Sequence[Iteration], num_frozen: int, log_evidence: float, se: float
+) -> Iteration | None:
+    """An iteration whose evidence cannot be squared with the final one.
+
+    Each iteration's Z is unbiased, so a poor proposal mostly gives too little and rarely much too
+    much. An earlier iteration therefore counts only if it is higher; a frozen one either way.
+    """
+    for position, each in enumerate(history):
+        gap = each.log_evidence - log_evidence
+        if gap > 8:  # by Markov's inequality, a chance below 1 in 2,900
+            return each
+        if position < len(history) - num_frozen and gap < 0:
+            continue
+        ratio = math.exp(gap)
+        error = math.hypot(max(ratio, 1) * each.log_evidence_se, se, 1e-5)
+        if abs(ratio - 1) > DISAGREEMENT * error:
+            return each
+    return None
+
+
+def _interrupted(run: Run, result: Result) -> str | None:
+    if result.stop_reason != "interrupted":
+        return None
+    return "The run was interrupted. Resume it from its checkpoint."
+
+
+def _few_draws(run: Run, result: Result) -> str | None:
+    if result.ess >= MIN_ESS:
+        return None
+    return (
+        f"The ESS is {result.ess:.1f}, too low for error bars to mean much. Use more particles, or"
+        " a start and kernels closer to the target."
+    )
+
+
+def _heavy_tail(run: Run, result: Result) -> str | None:
+    if result.pareto_k <= PARETO_K_LIMIT:
+        return None
+    return (
+        f"Pareto k is {result.pareto_k:.2f}, above {PARETO_K_LIMIT}: the proposal is too thin"
+        " somewhere, so errors are larger than stated. Try heavier tails (a wide Student-t kernel"
+        " with a floor on its weight) or a reparameterised model, such as a non-centred one."
+    )
+
+
+def _disagreement(run: Run, result: Result) -> str | None:
+    pooled = run.plan.reuse is not None and run.plan.reuse.estimates
+    frozen = 0 if pooled else run.state.num_frozen
+    odd = disagreeing(run.history, frozen, result.log_evidence, result.log_evidence_se)
+    if odd is None:
+        return None
+    return (
+        f"Batches disagree: iteration {odd.index} gave log Z = {odd.log_evidence:.3f} ±"
+        f" {odd.log_evidence_se:.3f} against {result.log_evidence:.3f} ±"
+        f" {result.log_evidence_se:.3f} at the end, so some mass is being missed. Try more"
+        " particles, wider kernels, or `initial` points in every mode."
+    )
+
+
+def _unreachable(run: Run, result: Result) -> str | None:
+    """Assumption (A1): every point of the target can be reached from every other."""
+    proposal, dim, alive = run.proposal, run.target.dim, run.proposal.alpha > 0
+    unbounded = [
+        not isinstance(kernel, Conditional) and kernel.law.ellipse(dim) is not None
+        for kernel, used in zip(proposal.kernels, alive.tolist(), strict=True)
+        if used
+    ]
+    if all(unbounded) or (any(unbounded) and not run.plan.naive):
+        return None
+    parents, others = result.particles[shuffled_indices(result.log_weights, 1024)].chunk(2)
+    widths = torch.linspace(0, 2, len(others), device=others.device, dtype=others.dtype)[:, None]
+    jitter = standard_normal(others.shape, others) * widths
+    if proposal.is_discrete(dim):
+        points = others + (jitter * (others.std(0) + 1)).round()
+    else:
+        points = others + jitter * others.std(0)
+    missed = proposal.batched(dim).log_kernels(Moves(points, parents))[alive] == -math.inf
+    points = points[missed.any(0) if run.plan.naive else missed.all(0)]
+    if not len(points):
+        return None
+    try:
+        heights = run.target.log_prob(points).nan_to_num(-math.inf, math.inf, -math.inf)
+    except (IndexError, ValueError):  # a target that was written for the kernels' range alone
+        return None
+    if heights.max() <= run.target.log_prob(parents[:32]).median() - 10:
+        return None
+    return (
+        f"The kernels cannot always reach {describe_point(points[heights.argmax()].tolist())},"
+        " where the target is positive, so its mass there is left out. Add a kernel whose support"
+        " covers the target's, or declare the target's support."
+    )
+
+
+def _rounding(run: Run, result: Result) -> str | None:
+    if result.ess < MIN_ESS or run.proposal.is_discrete(run.target.dim):
+        return None
+    weights, dtype = normalized(result.log_weights), result.particles.dtype
+    points = result.particles.double().nan_to_num(0.0, 0.0, 0.0)
+    mean = weights @ points
+    spread = (weights @ points.sub_(mean).square_().nan_to_num_()).sqrt()
+    epsilon = torch.finfo(dtype).eps
+    if epsilon * abs(result.log_evidence) < 0.01 and (epsilon * mean.abs() <= 0.01 * spread).all():
+        return None
+    cure = "Use dtype=torch.float64" if dtype == torch.float32 else "Centre and rescale the model"
+    return (
+        f"Rounding in {dtype} is not small beside the posterior's width or the changes in its log"
+        f" density. {cure}."
+    )
