@@ -9,7 +9,9 @@ from .results import Result, compare
 from .targets import Posterior, PyroTarget, Target, blackbox
 from .training.callback import Callback
 from .training.checkpoint import Checkpoint
+from .training.progress import ProgressBar
 from .training.signals import StopOnSignal
+from .training.tensorboard import TensorBoardLogger
 from .training.trainer import Trainer
 
 __all__ = [
@@ -25,12 +27,14 @@ __all__ = [
     "PMCError",
     "PMCWarning",
     "Posterior",
+    "ProgressBar",
     "PyroTarget",
     "RandomWalk",
     "Result",
     "Reuse",
     "StopOnSignal",
     "Target",
+    "TensorBoardLogger",
     "Trainer",
     "UnreliableWarning",
     "blackbox",

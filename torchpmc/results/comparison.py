@@ -136,9 +136,7 @@ def _require_results(results: Mapping[str, Result]) -> None:
         raise PMCError('compare needs two or more results by name: compare({"a": a, "b": b}).')
     for name, result in results.items():
         if not isinstance(result, Result):
-            raise PMCError(
-                f"Model {name!r} must be a Result, not {result!r:.80}. Open a file with Result.load."
-            )
+            raise PMCError(f"Model {name!r} must be a Result, not {result!r:.80}. See Result.load.")
         if not math.isfinite(result.log_evidence):
             raise PMCError(f"Model {name!r} has log evidence {result.log_evidence}. Run it again.")
 

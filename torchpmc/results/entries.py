@@ -25,7 +25,7 @@ class Entry(NamedTuple):
     position: tuple[int, ...]
 
     def column(self, values: Mapping[str, Tensor]) -> Tensor:
-        return values[self.name][(slice(None), *self.position)]
+        return values[self.name].movedim(0, -1)[self.position]
 
 
 def entries(values: Mapping[str, Tensor], names: Names = None) -> list[Entry]:

@@ -1,0 +1,123 @@
+"""How the run went: mixture weights, convergence and the tail of the importance weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from ...core.diagnostics import PARETO_K_LIMIT, Iteration
+from ...core.weights import normalized
+from .style import BLUE, GREY, RED, literal, new_figure
+
+if TYPE_CHECKING:
+    from ..result import Result
+
+_NAMED_KERNELS = 10  # as many as there are clearly different colours
+
+
+def alpha(history: Sequence[Iteration]) -> Figure:
+    """A line for each kernel while it exists. The heaviest are named, and the rest are grey."""
+    curves: dict[str, np.ndarray] = {}
+    for position, iteration in enumerate(history):
+        for name, weight in zip(iteration.kernel_names, iteration.kernel_weights, strict=True):
+            if name not in curves:
+                curves[name] = np.full(len(history), np.nan)
+            curves[name][position] = weight
+    ranking = sorted(curves, key=lambda k: -np.nanmax(curves[k]) - np.nan_to_num(curves[k][-1]))
+    named = [name for name in curves if name in ranking[:_NAMED_KERNELS]]
+    figure = new_figure(7.5, 4)
+    axes, steps = figure.add_subplot(), [iteration.index for iteration in history]
+    lines = [
+        axes.plot(steps, curves[name], color=colormaps["tab10"](at), marker=_marker(history))[0]
+        for at, name in enumerate(named)
+    ]
+    labels = [f" {literal(name)}" for name in named]  # a legend skips labels that start with "_"
+    if rest := ranking[_NAMED_KERNELS:]:
+        others = np.stack([curves[name] for name in rest], axis=1)
+        lines.append(axes.plot(steps, others, ".-", color="0.8", lw=0.7, ms=2, zorder=1)[0])
+        labels.append(f" {len(rest)} more")
+    figure.legend(lines, labels, loc="outside right upper", frameon=False, fontsize=9)
+    axes.set_ylabel("mixture weight α")
+    _by_iteration(axes)
+    return figure
+
+
+def convergence(history: Sequence[Iteration]) -> Figure:
+    """ESS, the KL estimate and the log evidence of each iteration's own draws."""
+    figure = new_figure(10.5, 3.3)
+    ess, kl, evidence = (figure.add_subplot(1, 3, place) for place in (1, 2, 3))
+    steps, marker = [each.index for each in history], _marker(history)
+    ess.plot(steps, [each.num_particles for each in history], "_--", color=GREY, label="particles")
+    ess.plot(steps, [each.ess for each in history], color=BLUE, marker=marker, label="ESS")
+    ess.set_ylabel("effective sample size")
+    ess.legend(frameon=False)
+    kl.plot(steps, [each.kl for each in history], color=BLUE, marker=marker)
+    kl.set_ylabel("KL estimate")
+    _by_iteration(ess)
+    _by_iteration(kl)
+    _evidence(evidence, history)
+    return figure
+
+
+def weight_tail(result: Result) -> Figure:
+    """How often large weights occur, and how much of the total the heaviest particles hold."""
+    weights = np.sort(normalized(result.log_weights).cpu().numpy())[::-1]
+    count = len(weights)
+    ranks = np.unique(np.geomspace(1, np.count_nonzero(weights), 400).round().astype(int))
+    shares, sizes = ranks / count, count * weights[ranks - 1]
+    figure = new_figure(9, 3.7)
+    tail, held = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
+    left = 0.1
+    tail.set(
+        xscale="log", yscale="log", xlim=(left, max(10, 3 * sizes[0])), ylim=(0.5 / count, 1.5)
+    )
+    tail.plot(sizes, shares, ".", color=BLUE, markersize=4)
+    # A Pareto tail of shape k falls with slope -1/k. This one starts where the fitted tail does.
+    start = np.searchsorted(ranks, min(ranks[-1] / 5, 3 * ranks[-1] ** 0.5))
+    guide = sizes[start] * (shares[start] / shares[: start + 1]) ** PARETO_K_LIMIT
+    tail.plot(guide, shares[: start + 1], "--", color=RED, label=f"slope at k = {PARETO_K_LIMIT}")
+    tail.set(xlabel="weight / mean weight", ylabel="share of particles at least as heavy")
+    tail.set_title(f"Pareto k = {result.pareto_k:.2f}", fontsize=10)
+    tail.legend(frameon=False, loc="lower left")
+    held.semilogx(shares, weights.cumsum()[ranks - 1], ".-", color=BLUE, markersize=3)
+    even = np.geomspace(1 / count, 1, 100)
+    held.plot(even, even, "--", color=GREY, label="equal weights")
+    held.set(xlabel="share of particles, heaviest first", ylabel="share of the total weight")
+    held.yaxis.set_major_formatter(PercentFormatter(1))
+    held.set_title(f"ESS {result.ess:,.0f} of {count:,}", fontsize=10)
+    held.legend(frameon=False)
+    return figure
+
+
+def _evidence(axes: Axes, history: Sequence[Iteration]) -> None:
+    steps, logs, errors = np.array(
+        [(each.index, each.log_evidence, 2 * each.log_evidence_se) for each in history]
+    ).T
+    axes.errorbar(steps, logs, errors, color=BLUE, marker=_marker(history), elinewidth=0.8)
+    _by_iteration(axes, from_zero=False)
+    axes.set_ylabel("log evidence ± 2 se")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    # Early estimates can be thousands too low, which would flatten the ones that matter.
+    late = slice(len(history) // 2, None)
+    low, high = (logs - errors)[late].min(), (logs + errors)[late].max()
+    margin = max(5 * (high - low), 1e-3)
+    if np.isfinite(margin) and logs.min() < low - margin:
+        axes.set_ylim(low - margin, max(logs.max(), high) + margin / 5)
+
+
+def _marker(history: Sequence[Iteration]) -> str:
+    return "." if len(history) <= 60 else ""
+
+
+def _by_iteration(axes: Axes, from_zero: bool = True) -> None:
+    axes.set_xlabel("iteration")
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    axes.spines[["top", "right"]].set_visible(False)
+    if from_zero:
+        axes.set_ylim(0, max(1.05 * axes.dataLim.y1, 0.01))
