@@ -100,7 +100,8 @@ def _checked_output(output: Any, log_weights: Tensor) -> Tensor:
     count = len(log_weights)
     wanted = f"f must return one real tensor [{count}, ...], with a row for each particle"
     if not hasattr(output, "shape"):
-        raise PMCError(f"{wanted}, not a {type(output).__name__}.")
+        kind = "dict" if isinstance(output, Mapping) else type(output).__name__
+        raise PMCError(f"{wanted}, not a {kind}.")
     output = torch.as_tensor(output, device=log_weights.device)
     if output.is_complex():
         raise PMCError(f"{wanted}, not complex numbers. Use torch.view_as_real.")

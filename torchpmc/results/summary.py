@@ -115,7 +115,8 @@ def _cells(row: Row) -> list[str]:
     bulk = min(row.sd, (row.q95 - row.q5) / 2) if row.q95 > row.q5 else row.sd
     one_sign = row.q5 > 0 or row.q95 < 0  # then a small quantile keeps its leading digits
     quantiles = [number(q, min(bulk, 10 * abs(q)) if one_sign else bulk) for q in row[3:]]
-    return [number(row.mean, row.sd), number(row.se, row.se, 2), number(row.sd, row.sd), *quantiles]
+    mean = number(row.mean, min(row.sd, 100 * row.se))  # at least to the first digit of its error
+    return [mean, number(row.se, row.se, 2), number(row.sd, row.sd), *quantiles]
 
 
 def _verdict(result: Result) -> list[str]:

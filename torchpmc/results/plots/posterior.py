@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ..result import Result
 
 _CONTOUR_MASSES = (0.9, 0.5)
+_LOG = "log₁₀ "  # marks a positive entry that spans too many powers of ten for a linear axis
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def _title(figure: Figure, result: Result, shown: int, total: int) -> None:
 
 def _binned_entries(result: Result, chosen: Sequence[Entry]) -> tuple[np.ndarray, list[Binned]]:
     weights = normalized(result.log_weights).cpu().numpy()
-    size = int(np.clip(3 * result.ess ** (1 / 3), 12, 50))
+    size = int(np.clip(2 * result.ess ** (1 / 3), 12, 40))
     columns = (entry.column(result.values).double().cpu().numpy() for entry in chosen)
     return weights, [
         _binned(entry.label, column, weights, size)
@@ -101,6 +102,10 @@ def _binned(name: str, values: np.ndarray, weights: np.ndarray, size: int) -> Bi
     usable = np.isfinite(values) & (weights > 0)
     low, high = _range(values[usable], weights[usable]) if usable.any() else (0.0, 0.0)
     integers = bool(np.all(values[usable] == np.round(values[usable])))
+    if not integers and low < high and values[usable].min() > 0:
+        crowded = weights[usable & (values < low + (high - low) / 25)].sum() > 0.5
+        if crowded and high > 100 * low and not name.startswith(_LOG):
+            return _binned(_LOG + name, np.log10(np.where(usable, values, np.nan)), weights, size)
     whole = low == high or (integers and high - low < 2**40)
     if whole:  # bins of equal numbers of integers, so that none is a gap or a spike
         step = math.ceil((high - low + 1) / size)
@@ -136,7 +141,7 @@ def _units(name: str, low: float, high: float) -> tuple[str, float, float]:
     if not 0.02 <= width < 5000:
         power = max(-300, math.floor(math.log10(width)))
         unit = 10.0**power
-        name += f" (×1e{power})"
+        name = f"({name}) / 1e{power}" if origin else f"{name} / 1e{power}"
     return name, origin, unit
 
 
