@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from types import FrameType
 from typing import Any
 
 import torch
@@ -72,14 +73,27 @@ _FORGIVING: dict[Any, Callable[..., Any]] = {
 }
 _VALIDATORS = ("torch.distributions.distribution", "torch.distributions.constraints")
 _READERS = {"__get__", "__getitem__", "__len__", "dim", "size", "stride", "numpy", "__array__"}
-_WRITERS = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
+_WRITERS = {"__set__", "__setitem__"} | {
+    f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "pow", "mod", "and", "or")
+}
+
+
+def writes_in_place(name: str) -> bool:
+    """Whether the torch function of this name changes its first argument."""
+    return name in _WRITERS or (name.endswith("_") and not name.endswith("__"))
+
+
+def calling_frame() -> FrameType:
+    """From inside a torch function mode, the frame that made the call."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_code.co_name in ("__torch_function__", "_validator"):
+        frame = frame.f_back
+    return frame
 
 
 def _validator() -> str | None:
     """The name of the calling function, if it is part of torch's validation."""
-    frame = sys._getframe()
-    while frame.f_back is not None and frame.f_globals is globals():
-        frame = frame.f_back
+    frame = calling_frame()
     return frame.f_code.co_name if frame.f_globals.get("__name__") in _VALIDATORS else None
 
 
@@ -114,7 +128,7 @@ class Guard(TorchFunctionMode):
         if self._place is not None:
             if name in ("float", "double"):
                 func, args = Tensor.to, (args[0], getattr(torch, name))
-            writes = name in _WRITERS or (name.endswith("_") and not name.endswith("__"))
+            writes = writes_in_place(name)
             args = (*args[:1], *self._cast(args[1:])) if writes else self._cast(args)
             kwargs = {key: v if key == "out" else self._cast(v) for key, v in kwargs.items()}
         if self._forgive and func in _FORGIVING:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, VonMises, biject_to, constraints
-from torch.distributions.transforms import ComposeTransform, IndependentTransform
+from torch.distributions.transforms import ComposeTransform, ExpTransform, IndependentTransform
 
 
 class _LowerCholesky(Transform):
@@ -74,6 +74,8 @@ def bijection(support: Any) -> Transform:
         return IndependentTransform(inner, support.reinterpreted_batch_ndims)
     if hasattr(support, "base_constraint"):  # a mixture's
         return bijection(support.base_constraint)
+    if support in (constraints.positive, constraints.nonnegative):
+        return ExpTransform()  # what biject_to gives, without a shift by zero
     if isinstance(support, type(constraints.lower_cholesky)):
         return _LowerCholesky()
     if support in (constraints.positive_definite, constraints.positive_semidefinite):

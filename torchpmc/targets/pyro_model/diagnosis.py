@@ -16,8 +16,9 @@ from ...core.errors import PMCError
 from ..failures import is_numerical
 from ..supports import innermost, unwrapped
 from ..validity import declared_support, inside_support, parameter_checks
+from .enumeration import random_option
 from .joint import Joint
-from .program import Chooser, Kind, Site, Sites
+from .program import Kind, Site, Sites
 from .scoring import counts, site_terms, site_total, site_value, unmasked
 
 
@@ -35,12 +36,16 @@ def trace_log_prob(trace: Any, sites: Sites) -> Tensor:
     return result
 
 
-def refuse_changes(first: Sites, second: Sites) -> None:
-    """Two runs at one point must score every site alike."""
+def scores(sites: Sites) -> dict[str, Tensor]:
+    """The log density of each site that has one."""
+    return {name: site_total(site) for name, site in sites.items() if counts(site)}
+
+
+def refuse_changes(first: dict[str, Tensor], second: dict[str, Tensor]) -> None:
+    """The `scores` of two runs at one point must be alike."""
     for name in first | second:
-        if name in first and name in second:
-            if not counts(first[name]) or _same(site_total(first[name]), site_total(second[name])):
-                continue
+        if name in first and name in second and _same(first[name], second[name]):
+            continue
         raise PMCError(
             f"Site {name!r} differs between two runs of the model at the same point, so the model"
             " has no fixed density. Draw every random number with pyro.sample (not torch.randn,"
@@ -60,10 +65,10 @@ def refuse_discrete_bounds(first: Sites, second: Sites) -> None:
             )
 
 
-def refuse_bad_data(joint: Joint, points: Tensor, discrete: Chooser) -> None:
+def refuse_bad_data(joint: Joint, points: Tensor, never_a_number: bool) -> None:
     """Raise if a fault is the same at all these points; one that varies is just a bad start."""
     with joint.program.conditions():
-        runs = list(_runs(joint, points, discrete))
+        runs = list(_runs(joint, points))
         for name in runs[0] if len(runs) > 1 else ():
             versions = [sites[name] for sites in runs if name in sites]
             fault = _fault(versions) if len(versions) == len(runs) and counts(versions[0]) else None
@@ -72,12 +77,19 @@ def refuse_bad_data(joint: Joint, points: Tensor, discrete: Chooser) -> None:
                     f"Site {name!r} {fault}. Mend or drop those data; for missing observations"
                     " use obs_mask= or poutine.mask."
                 )
+        if never_a_number:
+            names = [n for sites in runs[:1] for n, score in scores(sites).items() if score.isnan()]
+            culprit = f"site {names[0]!r}" if names else "a distribution that it scores by hand"
+            raise PMCError(
+                f"The model's log density is NaN at every point tried, starting with {culprit}."
+                " Look for NaN in the data, and for a parameter or a value out of its range."
+            )
 
 
-def _runs(joint: Joint, points: Tensor, discrete: Chooser) -> Iterator[Sites]:
+def _runs(joint: Joint, points: Tensor) -> Iterator[Sites]:
     for point in points:
         try:
-            yield joint.run(point.clone(), discrete)[0]
+            yield joint.run(point.clone(), random_option)[0]
         except Exception as error:
             if not is_numerical(error):
                 raise

@@ -12,19 +12,22 @@ from typing import Any
 import torch
 from pyro.distributions import Unit
 from torch import Tensor, distributions
-from torch.overrides import TorchFunctionMode
 
 from ...core.errors import PMCError
 from ...core.limits import require_memory
+from ..block import by_row
 from ..failures import is_numerical
 from ..supports import is_flat, unwrapped
 from ..validity import parameter_checks
-from .enumeration import element_shape, pick
+from .buffers import BatchedBuffers
+from .enumeration import Sequential, first_option, pick
 from .families import full_shape
-from .joint import Joint
+from .joint import Joint, chunk_size
 from .layout import comes_and_goes
+from .parallel import Parallel
 from .program import Kind, Program, Site, placed
 from .scoring import site_value
+from .tape import record
 
 Table = dict[str, Tensor]
 _DETERMINISTIC_BYTES = 640 * 2**20
@@ -36,20 +39,21 @@ def values(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
     A deterministic site sees one draw of the discrete sites given the point and the data.
     """
     wanted = joint.named(Kind.CONTINUOUS, Kind.DETERMINISTIC)
+    discrete_sites = joint.named(Kind.DISCRETE)
     left_out, room = [], _DETERMINISTIC_BYTES
     for name in sorted(joint.deterministic_sizes, key=joint.deterministic_sizes.__getitem__):
         room -= len(x) * joint.deterministic_sizes[name] * x.element_size()
         if room < 0:
             left_out.append(name)
-    # Stopping there skips the likelihood. Only the slow path can have sites that vary.
+    # Stopping there skips the likelihood. It is safe if every run meets the same sites.
     kept = [name for name in wanted if name not in left_out]
-    until = kept[-1] if joint.batched and not joint.named(Kind.DISCRETE) else None
-    needs_choices = len(kept) > len(joint.latents) or not joint.batched
+    same_sites = joint.batched and (not discrete_sites or isinstance(joint.enumeration, Parallel))
+    until = kept[-1] if same_sites else None
+    needs_choices = bool(discrete_sites) and (len(kept) > len(joint.latents) or not same_sites)
 
     def at_point(point: Tensor, choices: Table) -> Table:
         def discrete(site: Site) -> Tensor:
-            first = torch.zeros(element_shape(site), dtype=torch.long)
-            return pick(site, choices.get(site.name, first))
+            return pick(site, choices[site.name]) if site.name in choices else first_option(site)
 
         sites, _ = joint.run(point, discrete, until)
         return {
@@ -58,7 +62,17 @@ def values(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
             if site.kind in (Kind.CONTINUOUS, Kind.DETERMINISTIC) and name not in left_out
         }
 
-    return _tabulate(joint, at_point, x, needs_choices), left_out
+    tape = None
+    if joint.batched and not needs_choices and len(x) > joint.model_chunk_size:
+        function = joint.for_vmap(partial(at_point, choices={}))
+        tape = record(function, joint.example, joint.program.conditions())
+    if tape is None:
+        return _tabulate(joint, at_point, x, needs_choices), left_out
+    table: Table = {}
+    size = chunk_size(len(tape.calls), sum(tape.elements), joint.chunk_size)
+    for start in range(0, len(x), size):
+        _store(table, tape(x[start : start + size].clone()), slice(start, start + size), len(x))
+    return table, left_out
 
 
 def prior(joint: Joint, count: int) -> Tensor:
@@ -137,14 +151,14 @@ def _tabulate(
     """`at_point(point, options of the discrete sites)` for each row; NaN where that fails."""
 
     def draw_choices(point: Tensor, _: Table) -> Table:
-        return joint.enumeration.draw(partial(joint.run, point))
+        return joint.enumeration.draw(joint.runner(point))
 
     table: Table = {}
     start = 0
     # With no rows, one is run anyway to learn the names and shapes.
     rows = x if len(x) else joint.example[None]
     # Other arguments may need far more memory than those that the chunks were sized for.
-    size = joint.chunk_size if program is None else min(joint.chunk_size, 16)
+    size = joint.model_chunk_size if program is None else min(joint.model_chunk_size, 16)
     while start < len(rows):
         chunk, choices = rows[start : start + size], {}
         if needs_choices and joint.named(Kind.DISCRETE):
@@ -152,10 +166,10 @@ def _tabulate(
                 choices = _map(joint, draw_choices, chunk, {})
         with (program or joint.program).conditions():
             part = _map(joint, at_point, chunk, choices)
-        _store(table, part, start, len(rows))
+        _store(table, part, slice(start, start + len(chunk)), len(rows))
         start += len(chunk)
         width = sum(column[0].numel() for column in part.values())
-        size = max(1, min(joint.chunk_size, 2**21 // max(width, 1)))
+        size = max(1, min(joint.model_chunk_size, 2**21 // max(width, 1)))
     return {name: column[: len(x)] for name, column in table.items()}
 
 
@@ -165,7 +179,9 @@ def _map(
     if joint.batched:
         # Some samplers cannot be batched. A real bug comes back in the loop.
         with suppress(RuntimeError, ValueError):
-            return torch.vmap(at_point, randomness="different")(x.clone(), choices)
+            return torch.vmap(joint.for_vmap(at_point), randomness="different")(x.clone(), choices)
+        if choices and isinstance(joint.enumeration, Sequential):
+            return _map_by_assignment(joint, at_point, x, choices)
     table: Table = {}
     for row, point in enumerate(x.clone()):
         try:
@@ -174,11 +190,27 @@ def _map(
             if not is_numerical(error):
                 raise
         else:
-            _store(table, {name: value[None] for name, value in part.items()}, row, len(x))
+            rows = {name: value[None] for name, value in part.items()}
+            _store(table, rows, slice(row, row + 1), len(x))
     return table
 
 
-def _store(table: Table, part: Table, start: int, count: int) -> None:
+def _map_by_assignment(
+    joint: Joint, at_point: Callable[[Tensor, Table], Table], x: Tensor, choices: Table
+) -> Table:
+    """A model that branches on its discrete sites still batches the rows that agree on them."""
+    flat = torch.cat([by_row(column) for column in choices.values()], 1)
+    groups = flat.unique(dim=0, return_inverse=True)[1]
+    table: Table = {}
+    for group in groups.unique():
+        rows = (groups == group).nonzero()[:, 0]
+        shared = {name: column[rows[0]] for name, column in choices.items()}
+        part = _map(joint, lambda point, _, shared=shared: at_point(point, shared), x[rows], {})  # type: ignore[misc]
+        _store(table, part, rows, len(x))
+    return table
+
+
+def _store(table: Table, part: Table, where: slice | Tensor, count: int) -> None:
     for name, rows in part.items():
         if name not in table:
             needed = count * rows[0].numel() * rows.element_size()
@@ -191,7 +223,7 @@ def _store(table: Table, part: Table, start: int, count: int) -> None:
                 f"Site {name!r} changes its shape from one point to another, so its values cannot"
                 " be put in one table. Pad it to a fixed shape."
             )
-        table[name][start : start + len(rows)] = rows
+        table[name][where] = rows.to(table[name].dtype)
 
 
 def _sample(fn: Any, point: Tensor) -> Tensor:
@@ -201,11 +233,14 @@ def _sample(fn: Any, point: Tensor) -> Tensor:
         # Their sampler is an autograd function, which vmap refuses.
         is_beta = isinstance(inner, distributions.Beta)
         concentration = (inner._dirichlet if is_beta else inner).concentration
-        gammas = distributions.Gamma(concentration, 1.0).sample()
+        gammas = _sample(distributions.Gamma(concentration, 1.0), point)
         shares = gammas / gammas.sum(-1, keepdim=True)
         return (shares[..., 0] if is_beta else shares).expand(fn.batch_shape + fn.event_shape)
     try:
-        with _BatchedNoise(point.new_zeros(())):
+        with BatchedBuffers(point):
+            if type(inner).rsample is distributions.Wishart.rsample:
+                # Its rsample goes on to a check that warns about sound draws and cannot be batched.
+                return inner._bartlett_sampling().expand(fn.batch_shape + fn.event_shape)
             return fn.sample()
     except NotImplementedError:
         raise
@@ -214,18 +249,3 @@ def _sample(fn: Any, point: Tensor) -> Tensor:
         if all(valid.all() for _, _, valid in parameter_checks(fn)):
             raise
         raise FloatingPointError("invalid parameters") from None
-
-
-class _BatchedNoise(TorchFunctionMode):
-    """Samplers fill an empty tensor in place, so that tensor must have a row for each point."""
-
-    _FILLERS = ("normal_", "uniform_", "cauchy_", "exponential_", "geometric_", "log_normal_")
-
-    def __init__(self, zero: Tensor) -> None:
-        super().__init__()
-        self._zero = zero
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in self._FILLERS:
-            args = (args[0] + self._zero, *args[1:])
-        return func(*args, **(kwargs or {}))

@@ -10,6 +10,7 @@ import math
 from typing import Any
 
 import torch
+from pyro.distributions import DiscreteHMM
 from torch import Tensor, distributions
 from torch.nn.functional import softplus
 
@@ -17,11 +18,14 @@ from ..validity import compact
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _SOFTPLUS_IS_LINEAR = 40.0  # to double precision
+_CATEGORICALS = ("torch.distributions.categorical", "pyro.distributions.torch")
 
 # Their formulas broadcast their parameters, so they can be given unexpanded ones.
 _ELEMENTWISE = {
     family.log_prob
     for family in (
+        distributions.Bernoulli,
+        distributions.Binomial,
         distributions.Cauchy,
         distributions.Exponential,
         distributions.Gamma,
@@ -38,20 +42,17 @@ def log_prob(fn: Any, value: Tensor) -> Tensor:
     if method is distributions.Normal.log_prob:
         scale = compact(fn.scale)
         standard = (value - compact(fn.loc)) / (math.sqrt(2) * scale)
-        return -(scale.log() + _HALF_LOG_2PI) - standard * standard
-    if method is distributions.Categorical.log_prob:
-        logits = compact(fn.logits, 1)
-        if logits.shape[:-1].numel() == 1:
-            return logits.reshape(-1).index_select(0, value.long().flatten()).reshape(value.shape)
+        return -(scale.log() + _HALF_LOG_2PI) - standard.square()
+    if isinstance(fn, distributions.Categorical) and type(fn).__module__ in _CATEGORICALS:
+        return distributions.Categorical.log_prob(_unexpanded(fn, 1), value)
     if method is distributions.MixtureSameFamily.log_prob and not fn.event_shape:
         components = log_prob(fn.component_distribution, value.unsqueeze(-1))
-        weights = compact(fn.mixture_distribution.logits, 1).log_softmax(-1)
+        weights = _unexpanded(fn.mixture_distribution, 1).logits.log_softmax(-1)
         return log_sum_exp(components + weights, -1)
+    if method is DiscreteHMM.log_prob:
+        return _hidden_markov(fn, value)
     if method in _ELEMENTWISE:
-        small = object.__new__(type(fn))
-        for name, part in vars(fn).items():
-            vars(small)[name] = compact(part) if isinstance(part, Tensor) else part
-        return small.log_prob(value)
+        return _unexpanded(fn).log_prob(value)
     return fn.log_prob(value)
 
 
@@ -61,11 +62,13 @@ def total_log_prob(fn: Any, value: Tensor) -> Tensor:
     if method is distributions.Independent.log_prob:
         return total_log_prob(fn.base_dist, value)
     shape = full_shape(fn, value)
-    if method is distributions.Normal.log_prob and (scale := compact(fn.scale)).numel() == 1:
-        scale = scale.reshape(())
-        residual = value - compact(fn.loc)
-        squares = _total(residual * residual, shape) / (2 * scale * scale)
-        return -squares - shape.numel() * (scale.log() + _HALF_LOG_2PI)
+    if method is distributions.Normal.log_prob:
+        scale, residuals = compact(fn.scale), value - compact(fn.loc)
+        if scale.numel() == 1:
+            squares = _total(residuals.square(), shape) / scale.reshape(()).square()
+        else:
+            squares = _total((residuals / scale).square(), shape)
+        return -0.5 * squares - _total(scale.log() + _HALF_LOG_2PI, shape)
     if method is distributions.Bernoulli.log_prob and vars(fn).get("logits") is fn._param:
         return -_total(softplus((1 - 2 * value) * fn.logits, 1, _SOFTPLUS_IS_LINEAR), shape)
     return _total(log_prob(fn, value), shape)
@@ -83,6 +86,24 @@ def full_shape(fn: Any, value: Tensor) -> torch.Size:
 def log_sum_exp(table: Tensor, dim: int) -> Tensor:
     """`torch.logsumexp`, which is slow along a dimension of two."""
     return torch.logaddexp(*table.unbind(dim)) if table.shape[dim] == 2 else table.logsumexp(dim)
+
+
+def _hidden_markov(fn: DiscreteHMM, value: Tensor) -> Tensor:
+    """The forward algorithm, multiplying steps in pairs. Pyro's own cannot run under vmap."""
+    emissions = fn.observation_dist.log_prob(value.unsqueeze(-1 - fn.observation_dist.event_dim))
+    steps = fn.transition_logits + emissions.unsqueeze(-2)  # [..., time, from, to]
+    while (count := steps.shape[-3]) > 1:
+        even, odd = steps[..., : count - 1 : 2, :, :], steps[..., 1::2, :, :]
+        pairs = log_sum_exp(even.unsqueeze(-1) + odd.unsqueeze(-3), -2)
+        steps = torch.cat([pairs, steps[..., count - count % 2 :, :, :]], -3)
+    return (fn.initial_logits + steps.squeeze(-3).logsumexp(-1)).logsumexp(-1)
+
+
+def _unexpanded(fn: Any, event_dim: int = 0) -> Any:
+    small = object.__new__(type(fn))
+    for name, part in vars(fn).items():
+        vars(small)[name] = compact(part, event_dim) if isinstance(part, Tensor) else part
+    return small
 
 
 def _total(terms: Tensor, shape: torch.Size) -> Tensor:

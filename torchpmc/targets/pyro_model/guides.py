@@ -16,7 +16,7 @@ from torch.distributions import Distribution, MultivariateNormal
 from ...core.errors import PMCError
 from ..modes import Guard
 from ..supports import prior_support, unwrapped
-from .enumeration import element_shape, pick
+from .enumeration import first_option
 from .joint import Joint
 from .program import Kind, Site
 
@@ -94,7 +94,7 @@ def _normal_fit(joint: Joint, guide: Callable[..., Any]) -> MultivariateNormal:
 def _unconstrained(joint: Joint, values: dict[str, Tensor]) -> Tensor:
     def choose(site: Site) -> Tensor:
         if site.kind is Kind.DISCRETE:
-            return pick(site, torch.zeros(element_shape(site), dtype=torch.long))
+            return first_option(site)
         return values[site.name].to(joint.program.like)
 
     sites = joint.program.run(choose)

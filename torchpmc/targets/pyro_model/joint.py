@@ -3,16 +3,35 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..failures import NoGradient, is_numerical
-from .enumeration import Parallel, Sequential
+from .buffers import BatchedBuffers
+from .enumeration import Run, Sequential
 from .layout import Latent, comes_and_goes
+from .parallel import Parallel
 from .program import Chooser, Kind, Program, Site, Sites
 from .scoring import site_value
+from .tape import Tape
+
+_T = TypeVar("_T")
+
+_ELEMENTS_PER_OPERATION = 16_000  # enough to hide Python's overhead, few enough to stay in cache
+_CALL_OVERHEAD = 30  # entering vmap costs about as much as this many operations
+_CHUNK_ELEMENTS = 2**25  # all the intermediate values of a chunk, which autograd keeps
+_MAX_CHUNK = 16_384
+
+
+def chunk_size(operations: int, elements: int, limit: int | None) -> int:
+    """How many points to take at a time, if each makes so many elements in so many operations."""
+    budget = min(_ELEMENTS_PER_OPERATION * (operations + _CALL_OVERHEAD), _CHUNK_ELEMENTS)
+    return max(1, min(budget // max(elements, 1), limit or _MAX_CHUNK))
 
 
 class Joint:
@@ -32,8 +51,13 @@ class Joint:
         }
         self.enumeration: Sequential | Parallel = Sequential()
         self.batched = False
+        self.needs_buffers = False
         self.differentiable = True
+        self.tape: Tape | None = None
         self.chunk_size = 64
+        """For `log_prob`."""
+        self.model_chunk_size = 64
+        """For running the model itself, which may hold far more than its tape does."""
 
     def named(self, *kinds: Kind) -> list[str]:
         """The sites of these kinds, in the model's order."""
@@ -43,23 +67,42 @@ class Joint:
         """The log density `[N]` of one chunk."""
         if x.requires_grad and torch.is_grad_enabled() and not self.differentiable:
             raise NoGradient
+        if self.tape is not None:
+            with suppress(Exception):  # the model itself then gives the error its own traceback
+                return self.tape(x.clone())["log_prob"]
+        return torch.cat([self.run_batch(part) for part in x.split(self.model_chunk_size)])
+
+    def run_batch(self, x: Tensor) -> Tensor:
+        """The log density `[N]` from running the model itself."""
         x = x.clone()  # the model may write into its values
         with self.program.conditions():
             if self.batched:
                 # Start-up has shown that any random numbers drawn make no difference.
-                return torch.vmap(self.at_point, randomness="same")(x)
+                return torch.vmap(self.for_vmap(self.at_point), randomness="same")(x)
             return torch.stack([self._or_nan(point) for point in x])
+
+    def for_vmap(self, function: Callable[..., _T]) -> Callable[..., _T]:
+        """A function whose first argument is a point, made fit for `torch.vmap`."""
+
+        def with_buffers(point: Tensor, *rest: Any) -> _T:
+            with BatchedBuffers(point):
+                return function(point, *rest)
+
+        return with_buffers if self.needs_buffers else function
 
     def at_point(self, point: Tensor) -> Tensor:
         """The log density at one point, with the discrete sites summed out."""
-        return self.enumeration.log_sum(partial(self.run, point)).to(point.dtype)
+        return self.enumeration.log_sum(self.runner(point)).to(point.dtype)
+
+    def runner(self, point: Tensor) -> Run:
+        """The model at one point, as `enumeration` needs it."""
+        return partial(self.run, point, enumerating=isinstance(self.enumeration, Parallel))
 
     def run(
-        self, point: Tensor, discrete: Chooser, until: str | None = None
+        self, point: Tensor, discrete: Chooser, until: str | None = None, enumerating: bool = False
     ) -> tuple[Sites, Tensor]:
         """The sites at one point, and the log Jacobian (NaN if the model's own checks failed)."""
         jacobians = [point.new_zeros(())]
-        settled = isinstance(self.enumeration, Sequential)
 
         def choose(site: Site) -> Tensor:
             if site.kind is Kind.DISCRETE:
@@ -67,8 +110,7 @@ class Joint:
             latent = self.latents.get(site.name)
             if latent is None:
                 raise comes_and_goes(site.name)
-            if settled:  # under parallel enumeration a prior has extra dimensions
-                latent.check_shape(site)
+            latent.check_shape(site, enumerating)
             value, jacobian = latent.constrain(site, point[latent.columns])
             if jacobian is not None:
                 jacobians.append(jacobian)

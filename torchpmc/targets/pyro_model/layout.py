@@ -12,6 +12,7 @@ from torch.distributions import Transform, constraints
 from ...core.errors import PMCError
 from ..supports import bijection, innermost, is_flat, prior_support
 from .program import Site
+from .scoring import unmasked
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,12 @@ class Latent:
     def of(cls, site: Site, start: int, used: Tensor | None = None) -> Latent:
         """Lay a site out from column `start`."""
         shape = site.shape
-        free_shape = torch.Size(_transform(site).inverse_shape(shape))
+        transform = _transform(site)
+        # Asking an elementwise transform would import sympy, which takes longer than many runs.
+        elementwise = innermost(prior_support(site.fn)).event_dim == 0
+        free_shape = shape if elementwise else torch.Size(transform.inverse_shape(shape))
         size = math.prod(free_shape) if used is None else int(_spread(used, free_shape).sum())
-        mask = site.mask
+        mask = unmasked(site)[1]
         masked = mask is False or (isinstance(mask, Tensor) and used is None and not mask.all())
         return cls(slice(start, start + size), shape, free_shape, masked or is_flat(site.fn), used)
 
@@ -62,11 +66,16 @@ class Latent:
         free = _transform(site).inv(value).reshape(-1)
         if self.used is None:
             return free
-        return free[_spread(self.used, self.free_shape).flatten().nonzero()[:, 0]]
+        return free[self.by_column(self.used).nonzero()[:, 0]]
 
-    def check_shape(self, site: Site) -> None:
-        """Refuse a site that is not the size it was."""
-        if site.shape != self.shape:
+    def by_column(self, flags: Tensor) -> Tensor:
+        """Flags of the site's batch shape, repeated for each unconstrained entry."""
+        return _spread(flags, self.free_shape).flatten()
+
+    def check_shape(self, site: Site, enumerating: bool = False) -> None:
+        """Refuse a site that is not the size it was. Enumeration adds dimensions on the left."""
+        added = max(0, len(site.shape) - len(self.shape)) if enumerating else 0
+        if site.shape[added:] != self.shape:
             raise PMCError(
                 f"Site {site.name!r} has shape {list(self.shape)} at one point and"
                 f" {list(site.shape)} at another, so the model has no fixed dimension. Sample"

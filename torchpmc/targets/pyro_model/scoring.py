@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from pyro.distributions import MaskedDistribution
 from torch import Tensor
-from torch.distributions import Categorical
+from torch.distributions import Categorical, Normal
 
 from ..supports import unwrapped
 from ..validity import compact, inside_support, parameter_checks
 from . import families
 from .program import Kind, Site
+from .tape import varies
 
 
 def unmasked(site: Site) -> tuple[Any, Tensor | bool]:
@@ -72,11 +73,16 @@ def _checked(site: Site, fn: Any) -> tuple[Tensor, list[tuple[Tensor, float]]]:
     """A value that is safe to score, and flags with the density to give where they fail."""
     value, flags = site_value(site), []
     inside = inside_support(fn, value, declared=site.kind is not Kind.CONTINUOUS)
-    if inside is not None:
+    if inside is not None and _may_fail(inside):
         flags.append((compact(inside), -math.inf))
-        if isinstance(unwrapped(fn), Categorical):  # its table look-up would raise
-            value = value.where(inside[(..., *[None] * len(fn.event_shape))], 0)
         if site.kind is Kind.OBSERVED and value.is_floating_point() and not fn.event_shape:
             flags.append((~value.isnan(), math.nan))
-    flags += [(valid, math.nan) for _, _, valid in parameter_checks(fn)]
-    return value, flags
+        if isinstance(unwrapped(fn), Categorical):  # its table look-up would raise
+            value = value.where(inside[(..., *[None] * len(fn.event_shape))], 0)
+    if type(fn).log_prob is not Normal.log_prob:  # which takes the logarithm of its scale anyway
+        flags += [(valid, math.nan) for _, _, valid in parameter_checks(fn)]
+    return value, [flag for flag in flags if _may_fail(flag[0])]
+
+
+def _may_fail(valid: Tensor) -> bool:
+    return varies(valid) or not valid.all()

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import math
 import traceback
-from collections.abc import Callable, Iterator
-from functools import partial
 
 import torch
 from pyro import poutine
@@ -15,55 +12,39 @@ from torch.distributions import Distribution
 from ...core.errors import PMCError
 from ..failures import Quarantine, is_numerical
 from ..modes import Guard, Meter, validation
-from . import diagnosis
-from .enumeration import (
-    MAX_ASSIGNMENTS,
-    Parallel,
-    Sequential,
-    element_shape,
-    options,
-    pick,
-    too_many_assignments,
-    total,
-)
-from .joint import Joint
-from .layout import Latent
-from .program import Chooser, Kind, Program, Site, Sites
-from .scoring import unmasked
+from . import diagnosis, draws
+from .discovery import discover
+from .enumeration import random_option, total
+from .joint import Joint, chunk_size
+from .program import Kind, Program
+from .squares import collapse
+from .tape import record
 
 _PROBES = 16
 _CHECKED_POINTS = 2
-_ELEMENTS_PER_OPERATION = 12_000  # enough to hide Python's overhead, few enough to stay in cache
-_CHUNK_ELEMENTS = 2**25  # all the intermediate values of a chunk, which autograd keeps
 _LIBRARIES = ("torch", "pyro", "torchpmc", "numpy", "scipy", "contextlib", "functools")
 
 
 def start(program: Program, chunk_limit: int | None) -> tuple[Joint, str | None]:
     """A checked joint density, and a warning if it will be slow. Draws random numbers."""
     validating = Distribution._validate_args
-    joint, sites = _discover(program)
+    joint = discover(program)
     point = joint.example
-    if joint.dim == 0:
-        raise PMCError(
-            "The model has no continuous latent site, so there is nothing to sample. Call"
-            " pyro.sample without obs= for each parameter; pyro.param is held fixed."
-        )
-    with program.conditions():
-        _check_repeatable(joint, point, sites)
-        if joint.named(Kind.DISCRETE):
-            _choose_enumeration(joint, point, sites)
-    _measure(joint, point)
-    joint.chunk_size = chunk_limit or joint.chunk_size
-    obstacle = _try_batching(joint, point)
+    _measure(joint, point, chunk_limit)
+    obstacle = _try_batching(joint, point, chunk_limit)
     if obstacle is None:
         points, log_prob = _possible_points(joint, point)
-        obstacle = _compare_with_loop(joint, points, log_prob)
+        if joint.tape is not None and not _agrees_with_loop(joint, points, log_prob):
+            joint.tape, joint.chunk_size = None, joint.model_chunk_size
+            points, log_prob = _possible_points(joint, point)
+        if joint.tape is None and not _agrees_with_loop(joint, points, log_prob):
+            obstacle = "In a batch it gives other densities than for one point at a time."
     if obstacle is not None:
         # Branches that start-up has not seen may need what the others did not.
         joint.batched, program.guarded, program.strict = False, True, validating
         points, _ = _possible_points(joint, point)
     for row in points:
-        _compare_with_pyro(joint, row, _ends_and_random()[-1])
+        _compare_with_pyro(joint, row)
     if obstacle is None:
         return joint, None
     return joint, (
@@ -74,85 +55,7 @@ def start(program: Program, chunk_limit: int | None) -> tuple[Joint, str | None]
     )
 
 
-def _discover(program: Program) -> tuple[Joint, Sites]:
-    """Lay the sites out during the first run that does not fail numerically."""
-    latents: dict[str, Latent] = {}
-    pieces: list[Tensor] = []
-
-    def choose(site: Site) -> Tensor:
-        if site.kind is Kind.DISCRETE:
-            return _ends_and_random()[0](site)
-        mask, used = unmasked(site)[1], None
-        if site.name.endswith("_unobserved") and isinstance(mask, Tensor):
-            used = mask.expand(site.fn.batch_shape)  # obs_mask samples the observed entries too
-        latent = latents[site.name] = Latent.of(site, sum(map(len, pieces)), used)
-        pieces.append(spread * (2 * torch.rand(latent.columns.stop - latent.columns.start) - 1))
-        return latent.constrain(site, pieces[-1].clone())[0]
-
-    program.strict = Distribution._validate_args
-    spreads = [1.0, 0.1, 2.0, 10.0] * 16
-    while True:
-        spread = spreads.pop(0)
-        guard = Guard(program.like, checks=program.checks)
-        try:
-            with program.conditions(guard):
-                sites = program.run(choose)
-        except Exception as error:
-            if not spreads or not is_numerical(error):
-                raise
-            latents.clear()
-            pieces.clear()
-        else:
-            program.strict &= guard.checked_a_value
-            return Joint(program, latents, torch.cat([torch.empty(0), *pieces]), sites), sites
-
-
-def _ends_and_random() -> list[Chooser]:
-    """Choosers of every element's first option, of its last, and of options at random."""
-
-    def constant(option: int, site: Site) -> Tensor:
-        return pick(site, torch.full(element_shape(site), option % len(options(site))))
-
-    def random(site: Site) -> Tensor:
-        return pick(site, torch.randint(len(options(site)), element_shape(site)))
-
-    return [partial(constant, 0), partial(constant, -1), random]
-
-
-def _check_repeatable(joint: Joint, point: Tensor, first: Sites) -> None:
-    for _ in range(2):
-        diagnosis.refuse_changes(first, joint.run(point.clone(), _ends_and_random()[0])[0])
-
-
-def _choose_enumeration(joint: Joint, point: Tensor, sites: Sites) -> None:
-    """Enumerate in parallel if that gives every assignment tried the density it has alone."""
-    run = partial(joint.run, point)
-    discrete = {name: sites[name] for name in joint.named(Kind.DISCRETE)}
-    joint.enumeration = Parallel(0, {}, {})
-    try:
-        plan = joint.enumeration = Parallel.plan(run, sites)
-        plan.log_sum(run)
-        if plan.agrees(run, _trial_choices(discrete)):
-            return
-    except Exception:  # whatever is a real bug comes back on the plain path
-        pass
-    joint.enumeration = Sequential()
-    bits = sum(element_shape(s).numel() * math.log2(len(options(s))) for s in discrete.values())
-    if bits > math.log2(MAX_ASSIGNMENTS):
-        raise too_many_assignments(list(discrete))
-    for chooser in _ends_and_random():
-        diagnosis.refuse_discrete_bounds(sites, joint.run(point, chooser)[0])
-
-
-def _trial_choices(discrete: Sites) -> Iterator[dict[str, Tensor]]:
-    sizes = {name: (len(options(site)), element_shape(site)) for name, site in discrete.items()}
-    yield {name: torch.full(shape, 0) for name, (_, shape) in sizes.items()}
-    yield {name: torch.full(shape, count - 1) for name, (count, shape) in sizes.items()}
-    for _ in range(4):
-        yield {name: torch.randint(count, shape) for name, (count, shape) in sizes.items()}
-
-
-def _measure(joint: Joint, point: Tensor) -> None:
+def _measure(joint: Joint, point: Tensor, chunk_limit: int | None) -> None:
     """See whether the model needs a guard and has gradients, and size chunks from its work."""
     meter = Meter(joint.program.like, checks=joint.program.checks)
     try:
@@ -164,18 +67,21 @@ def _measure(joint: Joint, point: Tensor) -> None:
         meter.needed = meter.leaves_torch = True
     joint.program.guarded = meter.needed
     joint.differentiable = not meter.leaves_torch
-    budget = min(_ELEMENTS_PER_OPERATION * meter.operations, _CHUNK_ELEMENTS)
-    joint.chunk_size = max(1, min(budget // max(meter.elements, 1), 16_384))
+    size = chunk_size(meter.operations, meter.elements, chunk_limit)
+    joint.chunk_size = joint.model_chunk_size = size
 
 
-def _try_batching(joint: Joint, point: Tensor) -> str | None:
+def _try_batching(joint: Joint, point: Tensor, chunk_limit: int | None) -> str | None:
     """Switch to the batched path, or say what stands in its way."""
-    joint.batched = True
+    function = joint.for_vmap(lambda row: {"log_prob": joint.at_point(row)})
     try:
-        joint.log_prob(point[None])
+        tape = record(function, point, joint.program.conditions())
     except PMCError:
         raise
     except Exception as error:
+        if not joint.needs_buffers:
+            joint.needs_buffers = True
+            return _try_batching(joint, point, chunk_limit)
         frames = [
             (frame.f_code.co_filename, line)
             for frame, line in traceback.walk_tb(error.__traceback__)
@@ -186,6 +92,11 @@ def _try_batching(joint: Joint, point: Tensor) -> str | None:
             return f"The cause is inside one of its distributions ({reason})."
         place = traceback.FrameSummary(*frames[-1], name="")
         return f"The cause is at {place.filename}:{place.lineno}, `{place.line}` ({reason})."
+    joint.batched = True
+    if tape is not None:
+        joint.tape = collapse(tape)
+        elements = joint.tape.elements
+        joint.chunk_size = chunk_size(len(elements), sum(elements), chunk_limit)
     return None
 
 
@@ -203,26 +114,27 @@ def _possible_points(joint: Joint, known: Tensor) -> tuple[Tensor, Tensor]:
         spreads = torch.logspace(-2, 3, 16 * _PROBES)[:, None]
         wider = spreads * torch.randn(len(spreads), joint.dim)
         wider[::2] = spreads[::2] * torch.randn(len(spreads) // 2, 1)  # all large or all small
+        from_prior = draws.prior(joint, 4 * _PROBES)
+        wider = torch.cat([wider, from_prior[from_prior.isfinite().all(1)]])
         points, log_prob = torch.cat([points, wider]), torch.cat([log_prob, evaluate(wider)])
     finite = log_prob.isfinite()
     if not finite.any():
-        diagnosis.refuse_bad_data(joint, points[:_PROBES], _ends_and_random()[-1])
+        diagnosis.refuse_bad_data(
+            joint, points[:_PROBES], never_a_number=bool(log_prob.isnan().all())
+        )
     best = log_prob[finite].argsort(descending=True)[:_CHECKED_POINTS]
     return points[finite][best], log_prob[finite][best]
 
 
-def _compare_with_loop(joint: Joint, points: Tensor, batched: Tensor) -> str | None:
+def _agrees_with_loop(joint: Joint, points: Tensor, batched: Tensor) -> bool:
     with joint.program.conditions():
-        looped = [joint.at_point(point.clone()) for point in points]
-    if all(map(_close, looped, batched)):
-        return None
-    return "In a batch it gives other densities than it does for one point at a time."
+        return all(map(_close, [joint.at_point(point.clone()) for point in points], batched))
 
 
-def _compare_with_pyro(joint: Joint, point: Tensor, discrete: Callable[[Site], Tensor]) -> None:
+def _compare_with_pyro(joint: Joint, point: Tensor) -> None:
     program = joint.program
     with program.conditions():
-        sites, _ = joint.run(point.clone(), discrete)
+        sites, _ = joint.run(point.clone(), random_option)
         ours = total(sites, point.new_zeros(()))
     if not ours.isfinite():  # an impossible choice of the discrete sites
         return
