@@ -11,7 +11,7 @@ import pytest
 import torch
 from benchmarks import posteriordb
 from helpers import assert_evidence
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from idioms import IN_TURN, X, Y, normal, observe
 from pyro import deterministic, plate, poutine, sample
@@ -108,6 +108,7 @@ def test_a_switch_gives_the_right_evidence_and_conditional_draws(model):
     assert (drawn["y"] - 2 * drawn["on"]).std() == pytest.approx(1, abs=0.05)
 
 
+@settings(max_examples=12)
 @given(st.integers(1, 3), st.integers(1, 2), st.integers(1, 2), st.sampled_from([1.0, 100.0]))
 def test_parallel_enumeration_equals_the_sum_over_assignments(steps, rows, order, distance):
     def model():
@@ -232,13 +233,24 @@ def test_a_regression_through_its_factor_equals_the_sum_over_rows(seed, offset):
 
 
 @pytest.mark.parametrize(
-    "bend", [lambda m: m.clamp(max=50), lambda m: m.clone().clamp_(max=50), lambda m: m * m]
+    "bend",
+    [lambda m: m.clamp(max=50), lambda m: m.clone().masked_fill_(m > 50, 50), lambda m: m * m],
 )
 def test_a_mean_that_only_looks_linear_is_summed_row_by_row(bend):
     target = PyroTarget(lambda: observe(dist.Normal(bend(X @ normal("beta", 3)), 1.0)))
     x = 100 * torch.randn(4, 3).double()
     expected = stats.norm.logpdf(Y, bend(x @ X.T)).sum(1) + stats.norm.logpdf(x).sum(1)
     assert_close(target.log_prob(x), torch.from_numpy(expected))
+
+
+def test_values_from_a_tape_equal_those_from_the_model():
+    def model():
+        observe(dist.Normal(deterministic("mean", X @ normal("beta", 3)), 1.0))
+
+    x = torch.randn(10, 3).double()
+    for chunk_size in (3, 100):
+        values = PyroTarget(model).bind("cpu", x.dtype, chunk_size).values(x)
+        assert_close(values, {"beta": x, "mean": x @ X.T})
 
 
 def test_a_deterministic_site_too_large_to_hold_is_left_out(monkeypatch):

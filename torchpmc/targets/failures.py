@@ -16,7 +16,8 @@ from ..core.errors import PMCError
 _NUMERICAL_TYPES = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
 _NUMERICAL_TEXT = re.compile(
     r"to satisfy the constraint|to be within the support|math domain error|without overflow"
-    r"|cannot convert float NaN|infs or NaNs|expected a (positive|nonnegative) input"
+    r"|cannot convert float NaN|infs or NaNs|probability tensor contains"
+    r"|expected a (positive|nonnegative) input"
 )
 _PATIENCE = 256  # points that may fail, before any has worked, until that counts as a bug
 

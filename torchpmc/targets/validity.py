@@ -54,17 +54,16 @@ def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -
     """
     inner = unwrapped(distribution)
     inside = None
-    if type(inner).support is TransformedDistribution.support:
-        # It declares its last transform's range, which is too wide for a shifted exponential.
-        if _restricts(declared_support(inner.base_dist)):
-            source = value
-            for transform in reversed(inner.transforms):
-                source = transform.inv(source)
-            inside = inside_support(inner.base_dist, source)
-            if inside is not None:
-                inside = _all_trailing(
-                    inside, len(inner.base_dist.batch_shape) - len(inner.batch_shape)
-                )
+    # A transformed distribution declares its last transform's range, which may be too wide.
+    transformed = type(inner).support is TransformedDistribution.support
+    if transformed and _restricts(declared_support(inner.base_dist)):
+        source = value
+        for transform in reversed(inner.transforms):
+            source = transform.inv(source)
+        inside = inside_support(inner.base_dist, source)
+        if inside is not None:
+            regrouped = len(inner.base_dist.batch_shape) - len(inner.batch_shape)
+            inside = _all_trailing(inside, regrouped)
     support = declared_support(inner)
     if hasattr(inner, "component_distribution"):
         # One component is enough, and each gives -inf or NaN off its own bounds.
@@ -97,8 +96,7 @@ def _satisfies(constraint: Any, value: Tensor) -> Tensor:
     inner = innermost(constraint)
     if isinstance(inner, type(constraints.symmetric)) or type(inner).__name__ == "_CorrMatrix":
         # The library's own checks of these branch on the data, which vmap cannot follow.
-        tolerance = 1e-6 + 1e-5 * value.abs()
-        valid = _all_trailing((value - value.mT).abs() <= tolerance, 2)
+        valid = _all_trailing((value - value.mT).abs() <= 1e-6 + 1e-5 * value.abs(), 2)
         if inner not in (constraints.symmetric, constraints.positive_semidefinite):
             valid = valid & (torch.linalg.cholesky_ex(value).info == 0)
     elif inner is constraints.simplex:

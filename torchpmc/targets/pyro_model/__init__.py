@@ -10,5 +10,5 @@ A model is always run as written, for one point; `torch.vmap` makes that a batch
 - `buffers`: help for library code that vmap cannot run unaided
 - `joint`: all of these as one function of a point
 - `discovery`, `startup`, `diagnosis`: finding out how a model can be run, and checking the answer
-- `draws`, `guides`: values, prior and predictive draws, and guides as distributions
+- `draws`, `tables`, `guides`: values, prior and predictive draws, and guides as distributions
 """

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 from functools import partial
 
 import torch
@@ -118,17 +117,21 @@ def _choose_enumeration(joint: Joint, sites: Sites) -> None:
             total(other, jacobian)
     program.guarded = guard.needed  # the many runs below are faster without
     discrete = {name: sites[name] for name in joint.named(Kind.DISCRETE)}
-    with suppress(Exception), program.conditions():  # a real bug comes back on the plain path
-        points = joint.example, 2 * torch.rand(joint.dim) - 1
-        runs = [partial(joint.run, point, enumerating=True) for point in points]
-        plan = Parallel.plan(runs[0], sites)
-        plan.log_sum(runs[0])
-        if all(plan.agrees(each, _trial_choices(discrete)) for each in runs):
-            joint.enumeration = plan
-            return
+    cause = None
+    try:
+        with program.conditions():
+            points = joint.example, 2 * torch.rand(joint.dim) - 1
+            runs = [partial(joint.run, point, enumerating=True) for point in points]
+            plan = Parallel.plan(runs[0], sites)
+            plan.log_sum(runs[0])
+            if all(plan.agrees(run, _trial_choices(discrete)) for run in runs):
+                joint.enumeration = plan
+                return
+    except Exception as error:  # a real bug comes back on the plain path
+        cause = error
     bits = sum(element_shape(s).numel() * math.log2(len(options(s))) for s in discrete.values())
     if bits > math.log2(MAX_ASSIGNMENTS):
-        raise too_many_assignments(list(discrete))
+        raise too_many_assignments(list(discrete)) from cause
 
 
 def _trial_choices(discrete: Sites) -> Iterator[dict[str, Tensor]]:

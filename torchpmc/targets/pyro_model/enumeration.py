@@ -1,7 +1,8 @@
 """The values of finite discrete sites, and summing them out one assignment at a time.
 
-This scheme, like the faster one in `parallel`, is given `run(choose)`, which runs the model at a fixed continuous point with the
-discrete sites chosen by `choose`, and returns the sites and the rest of the log density.
+This scheme, like the faster one in `parallel`, is given `run(choose)`, which runs the model at a
+fixed continuous point with the discrete sites chosen by `choose`, and returns the sites and the
+rest of the log density.
 """
 
 from __future__ import annotations

@@ -70,7 +70,7 @@ def _normal_fit(joint: Joint, guide: Callable[..., Any]) -> MultivariateNormal:
     program, traces = joint.program, []
     with Guard(program.like):
         for _ in range(max(_DRAWS, 10 * joint.dim)):
-            nodes = poutine.trace(guide).get_trace(*program.args, **program.kwargs).nodes
+            nodes: Any = poutine.trace(guide).get_trace(*program.args, **program.kwargs).nodes
             for name, latent in joint.latents.items():
                 if name not in nodes or nodes[name]["value"].shape != latent.shape:
                     raise PMCError(

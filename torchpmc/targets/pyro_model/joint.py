@@ -22,7 +22,7 @@ from .tape import Tape
 
 _T = TypeVar("_T")
 
-_ELEMENTS_PER_OPERATION = 16_000  # enough to hide Python's overhead, few enough to stay in cache
+_ELEMENTS_PER_OPERATION = 32_000  # enough to hide Python's overhead, few enough to stay in cache
 _CALL_OVERHEAD = 30  # entering vmap costs about as much as this many operations
 _CHUNK_ELEMENTS = 2**25  # all the intermediate values of a chunk, which autograd keeps
 _MAX_CHUNK = 16_384

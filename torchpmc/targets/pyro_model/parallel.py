@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -110,7 +111,7 @@ class Parallel:
         factors, _ = self.factors(run)
         together, _ = run(self._choose)
         for choices in trials:
-            alone, _ = run(lambda site, choices=choices: pick(site, choices[site.name]))
+            alone, _ = run(partial(_assigned, choices))
             if alone.keys() != together.keys():
                 return False
             for name in (name for name, site in alone.items() if counts(site)):
@@ -127,7 +128,7 @@ class Parallel:
         if site.name not in self.shapes:
             raise comes_and_goes(site.name)
         if site.name not in self.slots:
-            return options(site)[0].expand(*self.shapes[site.name], *site.fn.event_shape)
+            return options(site)[0].expand(self.shapes[site.name] + site.fn.event_shape)
         listed = options(site)
         padding = (1,) * (self.slots[site.name] + self.nesting)
         return listed.reshape(len(listed), *padding, *listed.shape[1:])
@@ -149,6 +150,10 @@ class Parallel:
             for slot, size in enumerate(shape[::-1][self.nesting :])
             if size > 1
         }
+
+
+def _assigned(choices: dict[str, Tensor], site: Site) -> Tensor:
+    return pick(site, choices[site.name])
 
 
 def _small_groups(discrete: Sites) -> Iterator[list[str]]:

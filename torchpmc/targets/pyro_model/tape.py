@@ -53,7 +53,7 @@ class Call:
 
 
 class Tape:
-    """Calls that lead from `inputs` to `outputs`. If `pure`, none of them changes another's result."""
+    """Calls that lead from `inputs` to `outputs`. If `pure`, none changes another's result."""
 
     def __init__(
         self, inputs: list[Slot], calls: list[Call], outputs: dict[str, Any], pure: bool = True
