@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..adaptation import Adaptation, MixtureEM, Population
 from ..adaptation.em import flattening_power
+from ..core.diagnostics import effective_sample_size
 from ..kernels import KernelMixture
 from ..kernels.laws import Ellipse
 from .components import (
@@ -24,11 +26,11 @@ from .components import (
 )
 from .scouts import Report
 
-MAX_ADDED = 24
-EM_POINTS = 6000
-EM_STEPS = 4
-SCOUT_SHARE = 0.15
-FRINGE_POWER = 0.6
+MAX_ADDED = 32
+EM_POINTS = 8000
+EM_STEPS = 2
+SCOUT_SHARE = 0.07
+FRINGE_POWER = 0.5
 DF_LIMIT = 8.0
 
 
@@ -45,12 +47,14 @@ class GrowingEM(Adaptation):
     def update(self, proposal: KernelMixture, population: Population) -> list[str]:
         dim = population.particles.shape[1]
         wanted = min(20 * (dim + 3), len(population.all_log_weights) / 5)
+        if self.grow:
+            population = _clipped(population)
         population = _thinned(population, flattening_power(population, wanted)[0], self.report)
         if self.grow:
             self._add(proposal, population)
         guards = [name for name in proposal.names if is_guard(name)]
         floor = dict.fromkeys(guards, DEFENSIVE_SHARE / 2 / max(1, len(guards)))
-        rule = MixtureEM(fixed=guards, floor=floor, min_ess=0, steps=EM_STEPS if self.grow else 2)
+        rule = MixtureEM(fixed=guards, floor=floor, min_ess=0, steps=EM_STEPS)
         rule.update(proposal, population)
         parts = _pruned(components_of(proposal, dim))
         set_components(proposal, _guarded(_emboldened(parts, dim) if self.grow else parts))
@@ -142,6 +146,15 @@ def _guarded(parts: Components) -> Components:
     if usable(tril):
         parts["guard"] = Ellipse(mean, tril, mean.new_tensor(DEFENSIVE_DF)), DEFENSIVE_SHARE / 2
     return parts
+
+
+def _clipped(population: Population) -> Population:
+    """Level the few largest weights, so that no component is fitted to one lucky draw."""
+    logs = population.all_log_weights
+    ceiling = logs.topk(min(20, 1 + int((logs > -math.inf).sum()) // 50)).values[-1]
+    logs, own = logs.clamp_max(ceiling), population.log_weights.clamp_max(ceiling)
+    ess = effective_sample_size(logs)
+    return replace(population, log_weights=own, all_log_weights=logs, ess=ess)
 
 
 def _thinned(population: Population, power: float, report: Report | None) -> Population:

@@ -26,12 +26,13 @@ from .growth import GrowingEM
 from .scouts import Report, scout
 from .search import given_points, search
 from .surface import Budget, Surface
-from .verdict import Memory, sample_doubts
+from .verdict import MISSED_LIMIT, Memory, sample_doubts
 
 GOOD_EFFICIENCY = 0.45  # ESS per draw
 MAX_ROUNDS = 40
 MAX_REFITS = 12
-MISSED_ALARM = 1e-4
+# Scouts see too little of a tail that has never been explored, so at first any find counts.
+MISSED_ALARM, ALARM_GROWTH = 1e-4, 1.5
 
 
 class Policy(Callback):
@@ -136,7 +137,7 @@ class Policy(Callback):
         run.plan = replace(run.plan, adaptation=None)
         run.state = replace(run.state, num_frozen=0)
         efficiency = max(each.ess / each.num_particles for each in run.history[-3:])
-        half = min(self.goal, 10_000) / 2 / max(efficiency, 0.25)
+        half = min(self.goal, 10_000) / 2 / max(efficiency, 0.45)
         return min(max(500, half), self._allowance / 2)
 
     def _after_frozen_batch(self, run: Run) -> float | None:
@@ -151,7 +152,7 @@ class Policy(Callback):
         efficiency = ess / len(logs)
         to_go = (self.goal - ess) / efficiency
         suspect = (
-            memory.missed > MISSED_ALARM
+            memory.missed > min(MISSED_ALARM * ALARM_GROWTH**memory.refits, MISSED_LIMIT)
             or pareto_k(logs) > PARETO_K_LIMIT - 0.05
             or disagreeing(run.history, run.state.num_frozen, log_evidence, se) is not None
             or (efficiency < 0.1 and to_go > 2 * run.num_evaluations)
@@ -171,7 +172,10 @@ class Policy(Callback):
         batch, ranks = run.population, run.ranks
         points = ranks.gather(batch.particles, len(batch))
         # One draw of this weight would move the final estimates by about their standard error.
-        log_limit = run.history[-1].log_evidence + math.log(max(self.goal, 1e4)) / 2
+        last = run.history[-1]
+        efficiency = min(max(last.ess / last.num_particles, 0.3), 0.8)
+        limit = math.sqrt(max(self.goal, 1e4) * (1 - efficiency)) / efficiency
+        log_limit = last.log_evidence + math.log(limit)
         surface = Surface(run.target, points, ranks, Budget(int(self._allowance / 2)))
         with run.plan.stream(run.state.index, 5, shared=True):
             report = scout(surface, run.proposal, points, batch.all_log_weights, log_limit)

@@ -12,7 +12,7 @@ from ..core.weights import normalized
 from ..engine.step import describe_point
 from ..results import Result
 
-MISSED_LIMIT = 0.002
+MISSED_LIMIT = 0.003
 
 
 @dataclass
