@@ -261,6 +261,11 @@ def discrete_hmm_distribution():
 
 
 @among(BATCHED)
+def no_rows():
+    sample("y", dist.Normal(normal("mu"), positive("sigma")), obs=Y[:0])
+
+
+@among(BATCHED)
 def multinomial():
     p = sample("p", dist.Dirichlet(torch.ones(3)))
     sample("y", dist.Multinomial(7, p), obs=torch.tensor([0.0, 2.0, 5.0]))

@@ -20,6 +20,7 @@ from pyro.infer import autoguide
 from scipy import stats
 from torch.testing import assert_close
 
+import torchpmc
 from torchpmc.core.errors import PMCError, PMCWarning
 from torchpmc.targets import PyroTarget
 from torchpmc.targets.pyro_model import draws
@@ -299,6 +300,13 @@ def test_guides_that_cannot_serve_are_refused():
         target.from_guide(guide)
     with pytest.raises(PMCError, match="no site 'p'"):
         target.from_guide(lambda flips: normal("q"))
+
+
+def test_sample_runs_a_model_from_its_guide():
+    guide, target = autoguide.AutoNormal(coin), PyroTarget(coin, FLIPS)
+    guide(FLIPS)
+    result = torchpmc.sample(target, initial=target.from_guide(guide), ess=2000, seed=0)
+    assert abs(result.log_evidence + 7.3139) < 4 * result.log_evidence_se
 
 
 @pytest.mark.skipif(not POSTERIORDB.exists(), reason="needs a clone of posteriordb")

@@ -108,5 +108,6 @@ def _unexpanded(fn: Any, event_dim: int = 0) -> Any:
 
 def _total(terms: Tensor, shape: torch.Size) -> Tensor:
     """The sum of `terms` once broadcast to `shape`."""
-    count = terms.numel()
-    return terms.sum() * (shape.numel() // count) if 0 < count < shape.numel() else terms.sum()
+    if terms.numel() == shape.numel():
+        return terms.sum()
+    return terms.sum() * (shape.numel() // terms.numel()) if shape.numel() else terms.new_zeros(())
