@@ -25,11 +25,11 @@ def first_mixture(findings: Findings, earlier: KernelMixture | None, like: Tenso
     modes, dim = findings.modes.select(slice(MAX_MODES)), findings.spread.shape[1]
     # Laplace's masses are rough, so light modes get more than their estimate.
     shares = (modes.log_masses.clamp_min(-1e300) / 2).softmax(0)
-    shares = (0.9 * shares + 0.1 / len(shares)).tolist()
+    shares = 0.9 * shares + 0.1 / len(shares)
     df, heavy = like.new_tensor(min(300.0, 10.0 + 2 * dim)), like.new_tensor(DEFENSIVE_DF)
     locs, trils = modes.points.to(like), triangular(modes.frames).to(like)
     parts: Components = {}
-    for index, (loc, tril, share) in enumerate(zip(locs, trils, shares, strict=True)):
+    for index, (loc, tril, share) in enumerate(zip(locs, trils, shares.tolist(), strict=True)):
         if usable(tril):
             parts[f"mode{index}"] = Ellipse(loc, tril, df), 0.75 * share
             if modes.smooth[index]:
@@ -67,12 +67,14 @@ def set_components(mixture: KernelMixture, parts: Components) -> None:
 
 
 def kin_of(mixture: KernelMixture, points: Tensor) -> Tensor:
-    """For each point, the Cholesky factor of the fitted component most likely to have drawn it."""
-    dim = points.shape[1]
-    logs = mixture.batched(dim).log_kernels(Moves(points)) + mixture.alpha.log()[:, None]
-    fitted = [not is_guard(name) for name in mixture.names]
-    trils = torch.stack([ellipse.scale_tril for ellipse, _ in components_of(mixture, dim).values()])
-    return trils[fitted][logs[fitted].argmax(0)]
+    """For each point, the position of the fitted component most likely to have drawn it."""
+    logs = mixture.batched(points.shape[1]).log_kernels(Moves(points))
+    fitted = mixture.alpha.new_tensor([not is_guard(name) for name in mixture.names])
+    return (logs + (mixture.alpha * fitted).log()[:, None]).argmax(0)
+
+
+def scale_trils(mixture: KernelMixture, dim: int) -> Tensor:
+    return torch.stack([ellipse.scale_tril for ellipse, _ in components_of(mixture, dim).values()])
 
 
 def triangular(frames: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from .components import (
     components_of,
     is_guard,
     kin_of,
+    scale_trils,
     set_components,
     triangular,
     usable,
@@ -73,9 +74,8 @@ class GrowingEM(Adaptation):
             for name in _least_useful(proposal, population, added, min(surplus, 3)):
                 del parts[name]
         centres = _heavy_draws(proposal, population, count)
-        for index, (centre, tril) in enumerate(
-            zip(centres, kin_of(proposal, centres), strict=True)
-        ):
+        trils = scale_trils(proposal, dim)[kin_of(proposal, centres)]
+        for index, (centre, tril) in enumerate(zip(centres, trils, strict=True)):
             ellipse = Ellipse(centre, 0.8 * tril, centre.new_tensor(_df_limit(dim)))
             parts[f"added{self.label}_{index}"] = ellipse, 0.3 / (len(fitted) + count)
         set_components(proposal, parts)

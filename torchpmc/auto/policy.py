@@ -97,7 +97,7 @@ class Policy(Callback):
         if run.plan.adaptation is not None:
             self.memory.rounds += 1
         elif run.state.num_frozen == 1:
-            self.memory.audited = False
+            self.memory.audits = 0
         frozen = run.history[len(run.history) - run.state.num_frozen :]
         run.progress = min(1.0, 0.1 + 0.9 * sum(each.ess for each in frozen) / self.goal)
 
@@ -146,7 +146,8 @@ class Policy(Callback):
         memory = self.memory
         if memory.improper:
             return None
-        report = None if memory.audited else self._scout(run)
+        # After one failed audit, a single clean one may be luck.
+        report = self._scout(run) if memory.audits < (2 if memory.refits else 1) else None
         logs = torch.cat([batch.all_log_weights for batch in estimating_batches(run)])
         ess, _, log_evidence, se = weight_statistics(logs).tolist()
         efficiency = ess / len(logs)
@@ -180,9 +181,9 @@ class Policy(Callback):
         with run.plan.stream(run.state.index, 5, shared=True):
             report = scout(surface, run.proposal, points, batch.all_log_weights, log_limit)
         self._charge(run, surface)
-        self.memory.audited = True
         if surface.num_evaluations:  # if none could be afforded, the last finding stands
-            self.memory.missed = report.missed
+            self.memory.audits += 1
+            self.memory.missed += (report.missed - self.memory.missed) / self.memory.audits
         return report
 
     def _charge(self, run: Run, surface: Surface) -> None:

@@ -3,7 +3,8 @@
 Importance sampling cannot see mass where it never draws, and its diagnostics then look well. So
 Metropolis walkers start from the draws of highest weight and move under the target, restricted to
 where the weights are at least that high. They go where the mass is rather than where the proposal
-is, and the share of them that reach overwhelming weights estimates the mass being missed.
+is, and the mass that they carry to overwhelming weights estimates the mass being missed. Between
+legs the promising walkers are split and share their mass, as in a weighted ensemble.
 """
 
 from __future__ import annotations
@@ -16,15 +17,14 @@ from torch import Tensor
 
 from ..core.randomness import standard_normal
 from ..core.resampling import shuffled_indices
-from ..core.weights import normalized
 from ..kernels import KernelMixture
-from .components import kin_of
+from .components import kin_of, scale_trils
 from .surface import Surface
 
-NUM_SCOUTS = 256
-FRONTIER_MASS = 0.05
+NUM_SCOUTS = 128
+FRONTIER_MASS = 0.03
 STEPS_PER_LEG = 5
-MAX_LEGS = 7
+MAX_LEGS = 12
 
 
 class Report(NamedTuple):
@@ -34,27 +34,28 @@ class Report(NamedTuple):
 
 
 def scout(
-    surface: Surface,
-    proposal: KernelMixture,
-    points: Tensor,
-    log_weights: Tensor,
-    log_limit: float,
+    surface: Surface, proposal: KernelMixture, points: Tensor, log_weights: Tensor, limit: float
 ) -> Report:
-    """Walk from the proposal's own draws toward log weights above `log_limit`."""
-    order = log_weights.argsort(descending=True)
-    mass = normalized(log_weights[order]).cumsum(0)
-    frontier = order[: int((mass < FRONTIER_MASS).sum()) + 1]
-    share, floor = float(mass[len(frontier) - 1]), min(float(log_weights[frontier[-1]]), log_limit)
-    rows = frontier[shuffled_indices(log_weights[frontier], NUM_SCOUTS)]
-    points, ratios = points[rows], log_weights[rows].double()
+    """Walk from the proposal's own draws toward log weights above `limit`."""
+    ratios, order = log_weights.double().sort(descending=True)
+    masses = ratios.log_softmax(0)
+    count = int((masses.exp().cumsum(0) < FRONTIER_MASS).sum()) + 1
+    points, ratios, masses = points[order[:count]], ratios[:count], masses[:count]
+    floor = min(float(ratios[-1]), limit)
     heights = ratios + proposal.log_prob(points)
-    trail, missed = [(points, heights)], 0.0
+    trils = scale_trils(proposal, surface.dim) * (2.5 / math.sqrt(surface.dim))
+    grown = any(name.startswith("added") for name in proposal.names)
+    trail, missed = [(points[:1], heights[:1])], 0.0
     for leg in range(MAX_LEGS):
         if not surface.affords(STEPS_PER_LEG * NUM_SCOUTS):
             break
-        shapes = kin_of(proposal, points) * (2 / math.sqrt(surface.dim))
+        kin = kin_of(proposal, points)
+        chances = _log_chances(masses + ratios.clamp_max(limit), kin, len(proposal))
+        rows = shuffled_indices(chances, NUM_SCOUTS)
+        points, heights, ratios, shapes = points[rows], heights[rows], ratios[rows], trils[kin[rows]]
+        masses = (masses - chances)[rows] - math.log(NUM_SCOUTS)
         for _ in range(STEPS_PER_LEG):
-            stride = 0.15 ** torch.rand_like(points[:, :1]).square()
+            stride = 0.3 ** torch.rand_like(points[:, :1]).square()
             noise = standard_normal(points.shape, points) * stride
             trial = points + (shapes @ noise[..., None])[..., 0]
             level = surface.heights(trial)
@@ -63,14 +64,16 @@ def scout(
             points = trial.where(accept[:, None], points)
             heights, ratios = level.where(accept, heights), ratio.where(accept, ratios)
         trail.append((points, heights))
-        missed = max(missed, share * float((ratios > log_limit).double().mean()))
-        if ratios.max() < log_limit - (1.5 if leg else 2.5):  # nobody is getting near
+        missed = max(missed, float(masses[ratios > limit].exp().sum()))
+        # A target that needed more components has earned more patience.
+        if leg >= (5 if grown else 0) and ratios.max() < limit - (1.5 if leg else 2.5):
             break
-        # Splitting: the better half goes on, doubled, and may not fall back.
-        floor = min(float(ratios.median()), log_limit)
-        ahead = ratios >= floor
-        share *= float(ahead.double().mean())
-        rows = shuffled_indices(ahead.double().log(), NUM_SCOUTS)
-        points, heights, ratios = points[rows], heights[rows], ratios[rows]
     visited, levels = zip(*trail, strict=True)
-    return Report(missed, torch.cat(visited), torch.cat(levels).to(points))
+    return Report(min(missed, 1.0), torch.cat(visited), torch.cat(levels).to(points))
+
+
+def _log_chances(scores: Tensor, kin: Tensor, num_components: int) -> Tensor:
+    """Equal chances for each component's walkers, so that a light fringe is not crowded out."""
+    chances = (scores - scores.max()).clamp_min(-100).exp()
+    totals = chances.new_zeros(num_components).index_add_(0, kin, chances)
+    return (chances / totals[kin]).log().log_softmax(0)

@@ -90,7 +90,7 @@ def _climbed(surface: Surface, starts: Tensor, heights: Tensor) -> Peaks:
     peaks = distinct(climb(surface, starts, heights))
     level = (peaks.heights[peaks.smooth] if peaks.smooth.any() else peaks.heights).max()
     # A plateau far below, such as a floor under the log density, has no mass to speak of.
-    peaks = peaks.select(peaks.heights > level - 200 - 20 * surface.dim)
+    peaks = peaks.select(peaks.heights >= level - 200 - 20 * surface.dim)
     peaks = peaks.select(peaks.heights.argsort(descending=True, stable=True))
     peaks = peaks.select(peaks.smooth | ((~peaks.smooth).cumsum(0) <= MAX_ROUGH_PEAKS))
     return distinct(measured(surface, peaks))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.resampling import shuffled_indices
 from ..core.weights import normalized
 from ..engine.step import describe_point
 from ..results import Result
@@ -23,8 +24,8 @@ class Memory:
     search_cut_short: bool = False
     rounds: int = 0  # of adaptation before the first freeze
     refits: int = 0  # frozen proposals that failed their audit
-    audited: bool = False  # whether scouts have tried the present one
-    missed: float = 0.0  # the share of the mass that they last found uncovered
+    audits: int = 0  # times that scouts have tried the present one
+    missed: float = 0.0  # the share of the mass that they found uncovered, on average
 
 
 def sample_doubts(
@@ -32,7 +33,7 @@ def sample_doubts(
 ) -> list[str]:
     """One sentence on the cause, and one on the cure, for each check that fails."""
     doubts = []
-    if memory.improper or _against_overflow(result):
+    if memory.improper or _against_overflow(result) or _without_scale(result):
         doubts.append(
             "The posterior looks improper: in some direction its mass does not end before floating"
             " point does. Use proper priors, and check that the data identify every parameter."
@@ -82,3 +83,11 @@ def _against_overflow(result: Result) -> bool:
             size = value.abs().reshape(len(value), -1)
             absurd |= ((size > limit) | ((size < 1 / limit) & (size > 0))).any(1)
     return float(normalized(result.log_weights)[far & absurd].sum()) > 0.01
+
+
+def _without_scale(result: Result) -> bool:
+    """Whether a coordinate has as much mass in each decade as the last, as along x y = 1."""
+    draws = result.particles[shuffled_indices(result.log_weights, 500)]
+    distances = (draws - draws.median(0).values).abs().sort(0).values
+    deciles = distances[300:451:50]
+    return result.ess > 100 and bool((deciles[1:] > 4 * deciles[:-1]).all(0).any())

@@ -13,8 +13,8 @@ from ..core.randomness import standard_normal
 from ..core.resampling import shuffled_indices
 from ..core.weights import normalized
 from ..engine.step import describe_point
-from ..kernels import Conditional
 from ..kernels.blocks import Moves
+from ..kernels.kernel import LawKernel
 from ..results import Result
 
 if TYPE_CHECKING:
@@ -26,8 +26,7 @@ DISAGREEMENT = 4.5  # standard errors
 
 def reasons_for_doubt(run: Run, result: Result) -> list[str]:
     """One sentence on the cause, and one on the cure, for each check that fails."""
-    checks = (_interrupted, _few_draws, _heavy_tail, _disagreement, _unreachable, _rounding)
-    return [reason for check in checks if (reason := check(run, result))]
+    return [reason for check in _CHECKS if (reason := check(run, result))]
 
 
 def disagreeing(
@@ -94,7 +93,7 @@ def _unreachable(run: Run, result: Result) -> str | None:
     """Assumption (A1): every point of the target can be reached from every other."""
     proposal, dim, alive = run.proposal, run.target.dim, run.proposal.alpha > 0
     unbounded = [
-        not isinstance(kernel, Conditional) and kernel.law.ellipse(dim) is not None
+        isinstance(kernel, LawKernel) and kernel.law.ellipse(dim) is not None
         for kernel, used in zip(proposal.kernels, alive.tolist(), strict=True)
         if used
     ]
@@ -139,3 +138,24 @@ def _rounding(run: Run, result: Result) -> str | None:
         f"Rounding in {dtype} is not small beside the posterior's width or the changes in its log"
         f" density. {cure}."
     )
+
+
+def _failures_in_float32(run: Run, result: Result) -> str | None:
+    last = run.history[-1]
+    if result.particles.dtype != torch.float32 or last.num_failures < 0.005 * last.num_particles:
+        return None
+    return (
+        f"The target failed at {last.num_failures / last.num_particles:.1%} of the last draws, which"
+        " in float32 is often rounding, as in a Cholesky factor. Use dtype=torch.float64."
+    )
+
+
+_CHECKS = (
+    _interrupted,
+    _few_draws,
+    _heavy_tail,
+    _disagreement,
+    _unreachable,
+    _rounding,
+    _failures_in_float32,
+)

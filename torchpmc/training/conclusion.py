@@ -63,8 +63,8 @@ def conclude(run: Run) -> Result:
             improper_priors=tuple(run.target.improper_priors),
             target=run.target,
         )
-        reasons = reasons_for_doubt(run, result)
-        reasons += [doubt for callback in run.callbacks for doubt in callback.doubts(run, result)]
+        reasons = [doubt for callback in run.callbacks for doubt in callback.doubts(run, result)]
+        reasons += reasons_for_doubt(run, result)
     return replace(result, reasons=tuple(reasons))
 
 
