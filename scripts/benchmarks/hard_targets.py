@@ -161,10 +161,10 @@ def grid_of_modes() -> Case:
     return mixture(torch.cartesian_prod(line, line), [0.15] * 25, [0.04] * 25)
 
 
-def skewed() -> Case:
+def skewed(dim: int = 8) -> Case:
     """Logs of Gamma(1/2) variables."""
     return Case(
-        lambda x: (0.5 * x - x.exp() - math.lgamma(0.5)).sum(1), 8,
+        lambda x: (0.5 * x - x.exp() - math.lgamma(0.5)).sum(1), dim,
         lambda x: torch.stack([x[:, 0], x[:, 1].exp()], 1), [-1.96351003, 0.5],
     )  # fmt: skip
 

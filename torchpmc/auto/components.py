@@ -27,7 +27,8 @@ def first_mixture(findings: Findings, earlier: KernelMixture | None, like: Tenso
     shares = (modes.log_masses.clamp_min(-1e300) / 2).softmax(0)
     shares = 0.9 * shares + 0.1 / len(shares)
     df, heavy = like.new_tensor(min(300.0, 10.0 + 2 * dim)), like.new_tensor(DEFENSIVE_DF)
-    locs, trils = modes.points.to(like), triangular(modes.frames).to(like)
+    bulks = findings.bulks.select(slice(MAX_MODES))
+    locs, trils = bulks.points.to(like), triangular(bulks.frames).to(like)
     parts: Components = {}
     for index, (loc, tril, share) in enumerate(zip(locs, trils, shares.tolist(), strict=True)):
         if usable(tril):

@@ -48,17 +48,21 @@ class GrowingEM(Adaptation):
     def update(self, proposal: KernelMixture, population: Population) -> list[str]:
         dim = population.particles.shape[1]
         wanted = min(20 * (dim + 3), len(population.all_log_weights) / 5)
+        # In many dimensions another component costs more in noise than it can gain.
+        grow = self.grow and (dim <= 40 or population.ess > 2 * dim**2)
         if self.grow:
             population = _clipped(population)
-        population = _thinned(population, flattening_power(population, wanted)[0], self.report)
-        if self.grow:
+        population = _thinned(
+            population, flattening_power(population, wanted)[0], self.report if grow else None
+        )
+        if grow:
             self._add(proposal, population)
         guards = [name for name in proposal.names if is_guard(name)]
         floor = dict.fromkeys(guards, DEFENSIVE_SHARE / 2 / max(1, len(guards)))
         rule = MixtureEM(fixed=guards, floor=floor, min_ess=0, steps=EM_STEPS)
         rule.update(proposal, population)
         parts = _pruned(components_of(proposal, dim))
-        set_components(proposal, _guarded(_emboldened(parts, dim) if self.grow else parts))
+        set_components(proposal, _guarded(_emboldened(parts, dim) if grow else parts))
         return []
 
     def _add(self, proposal: KernelMixture, population: Population) -> None:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..core.diagnostics import PARETO_K_LIMIT, Iteration, pareto_k, weight_statistics
+from ..engine.start import without_guide
 from ..engine.step import pooled_population
 from ..results import Result
 from ..training.callback import Callback
@@ -60,8 +61,9 @@ class Policy(Callback):
         like, budget = run.proposal.alpha, self.budget
         half = replace(budget, evaluations=budget.evaluations // 2, seconds=budget.seconds / 2)
         surface = Surface(run.target, like, run.ranks, half)
+        initial = without_guide(self.initial, run.target)
         with run.plan.stream(0, 4, shared=True), torch.no_grad():
-            findings = search(surface, given_points(self.initial, run.target.dim, like))
+            findings = search(surface, given_points(initial, run.target.dim, like))
         earlier = None
         if isinstance(self.initial, Result):
             earlier = self.initial.proposal.snapshot().to(like)
@@ -148,7 +150,8 @@ class Policy(Callback):
             return None
         # After one failed audit, a single clean one may be luck.
         report = self._scout(run) if memory.audits < (2 if memory.refits else 1) else None
-        logs = torch.cat([batch.all_log_weights for batch in estimating_batches(run)])
+        batches = estimating_batches(run)
+        logs = torch.cat([batch.all_log_weights for batch in batches])
         ess, _, log_evidence, se = weight_statistics(logs).tolist()
         efficiency = ess / len(logs)
         to_go = (self.goal - ess) / efficiency
@@ -165,16 +168,17 @@ class Policy(Callback):
                 pool = pooled_population(run.state, run.target, run.plan)
                 GrowingEM(f"{len(run.history)}r", True, report).update(run.proposal, pool)
             return self._freeze(run)
-        if to_go <= 0 and (run.state.num_frozen > 1 or self._allowance < 500):
+        if to_go <= 0 and (len(batches) > 1 or self._allowance < 200):
             return None
-        return min(max(1.04 * to_go, 500), 4 * len(logs))
+        return min(max(1.03 * to_go, 200), 4 * len(logs))
 
     def _scout(self, run: Run) -> Report:
         batch, ranks = run.population, run.ranks
         points = ranks.gather(batch.particles, len(batch))
         # One draw of this weight would move the final estimates by about their standard error.
         last = run.history[-1]
-        efficiency = min(max(last.ess / last.num_particles, 0.3), 0.8)
+        # Log-normal weights have an efficiency of perplexity², which one draw cannot spoil.
+        efficiency = min(max(last.ess / last.num_particles, last.perplexity**2, 0.01), 0.8)
         limit = math.sqrt(max(self.goal, 1e4) * (1 - efficiency)) / efficiency
         log_limit = last.log_evidence + math.log(limit)
         surface = Surface(run.target, points, ranks, Budget(int(self._allowance / 2)))

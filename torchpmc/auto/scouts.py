@@ -52,7 +52,12 @@ def scout(
         kin = kin_of(proposal, points)
         chances = _log_chances(masses + ratios.clamp_max(limit), kin, len(proposal))
         rows = shuffled_indices(chances, NUM_SCOUTS)
-        points, heights, ratios, shapes = points[rows], heights[rows], ratios[rows], trils[kin[rows]]
+        points, heights, ratios, shapes = (
+            points[rows],
+            heights[rows],
+            ratios[rows],
+            trils[kin[rows]],
+        )
         masses = (masses - chances)[rows] - math.log(NUM_SCOUTS)
         for _ in range(STEPS_PER_LEG):
             stride = 0.3 ** torch.rand_like(points[:, :1]).square()

@@ -17,6 +17,7 @@ from ..kernels import KernelMixture
 from ..results import Result
 from .ascent import NEGLIGIBLE_LOG_MASS, Peaks, climb, distinct
 from .profiles import has_endless_tail, measured
+from .settling import settled
 from .surface import Surface
 
 NUM_CANDIDATES = 512
@@ -29,6 +30,7 @@ class Findings(NamedTuple):
     """What the search saw."""
 
     modes: Peaks  # to build the proposal on, by falling mass
+    bulks: Peaks  # the same, centred on their mass
     seen: Peaks  # to check it against: these, and those of a last wave that still found more
     spread: Tensor  # points that say where to look broadly
     improper: bool
@@ -68,7 +70,7 @@ def search(surface: Surface, given: Tensor | None) -> Findings:
         if not found_more and (wave + 2) * per_wave >= 12 * int(modes.smooth.sum()):
             break
     improper = has_endless_tail(surface, modes.select(modes.heights.argmax()[None]))
-    return Findings(modes, seen, spread, improper)
+    return Findings(modes, settled(surface, modes), seen, spread, improper)
 
 
 def given_points(initial: Any, dim: int, like: Tensor) -> Tensor | None:

@@ -54,6 +54,13 @@ class Surface:
             logs[usable] = self.ranks.map(self.target.log_prob, flat[usable]).double()
         return logs.nan_to_num(-math.inf, -math.inf, -math.inf).view(points.shape[:-1])
 
+    def slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Log densities and gradients. A gradient is NaN where the density is not finite."""
+        self.num_evaluations += len(points)
+        flat = points.to(self.like.dtype).nan_to_num()
+        logs, gradients = self.ranks.map(self.target.log_prob_and_grad, flat)
+        return logs.double(), gradients.double().where(logs.isfinite()[:, None], math.nan)
+
     def try_gradients(self, point: Tensor) -> None:
         self.num_evaluations += 1
         slopes = self.target.log_prob_and_grad(point[None].to(self.like.dtype))
@@ -84,11 +91,7 @@ class Surface:
         self, points: Tensor, frames: Tensor, delta: float
     ) -> tuple[Tensor, Tensor]:
         probes = points[:, None] + delta * torch.nn.functional.pad(frames.mT, (0, 0, 1, 0))
-        flat = probes.flatten(0, 1).to(self.like.dtype).nan_to_num()
-        self.num_evaluations += len(flat)
-        logs, gradients = self.ranks.map(self.target.log_prob_and_grad, flat)
-        gradients = torch.where(logs.isfinite()[:, None], gradients, math.nan)
-        slopes = gradients.double().view(probes.shape) @ frames
+        slopes = self.slopes(probes.flatten(0, 1))[1].view(probes.shape) @ frames
         return slopes[:, 0], (slopes[:, :1] - slopes[:, 1:]) / delta
 
     def _from_heights(

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from ..core.errors import PMCError
 from ..kernels import KernelMixture, MultivariateStudentT
-from ..targets import BaseTarget
+from ..targets import BaseTarget, PyroTarget
 from .batch import Batch
 from .step import Plan, State, step
 
@@ -29,6 +29,12 @@ def start_from_points(points: Tensor, log_weights: Tensor, plan: Plan) -> State:
     own = plan.ranks.share(len(points))
     unknown = torch.zeros_like(log_weights[own])
     return State(batches=(Batch(points[own], unknown, log_weights[own], log_weights),))
+
+
+def without_guide(initial: Any, target: BaseTarget) -> Any:
+    """`initial`, with a Pyro guide turned into a distribution over the unconstrained space."""
+    is_guide = callable(initial) and not isinstance(initial, (Distribution, KernelMixture))
+    return target.from_guide(initial) if is_guide and isinstance(target, PyroTarget) else initial
 
 
 def initial_mixture(initial: Distribution | KernelMixture, dim: int, like: Tensor) -> KernelMixture:

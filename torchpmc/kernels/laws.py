@@ -53,14 +53,15 @@ class EllipticalLaw(nn.Module):
             return Ellipse(self.loc, self.scale_tril, self.df)
         return Ellipse(self.loc.expand(dim), self.scale_tril.expand(dim).diag(), self.df)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **options: Any) -> None:
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
         # Load into new tensors: snapshots share the old ones, and adaptation turns scalar
         # parameters into a vector and a matrix.
+        state, prefix = arguments[:2]
         scalar = not self.shape
         for name, old in list(self.named_buffers()):
             if prefix + name in state:
                 setattr(self, name, old.new_empty((state[prefix + name] if scalar else old).shape))
-        super()._load_from_state_dict(state, prefix, *rest, **options)
+        super()._load_from_state_dict(*arguments, **options)
 
     def extra_repr(self) -> str:
         return "normal" if self.df is None else f"Student-t, df={float(self.df):.3g}"

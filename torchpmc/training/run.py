@@ -84,7 +84,7 @@ class Run:
                 self._open.callback(callback.close)
                 callback.prepare(self)
             if not self.history:
-                self.state = self._first_state(initial)
+                self.state = self._first_state(start.without_guide(initial, self.target))
             for callback in self.callbacks:
                 callback.on_start(self)
 
