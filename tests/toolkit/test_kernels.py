@@ -13,6 +13,7 @@ from torchpmc.core.randomness import seeded
 from torchpmc.kernels.batched import BatchedKernels
 from torchpmc.kernels.blocks import Moves
 from torchpmc.kernels.storage import pack, unpack
+from torchpmc.kernels.whitening import QuadraticForms, Whitener
 
 F64 = torch.float64
 COV = torch.tensor([[2.0, 0.6], [0.6, 1.0]], dtype=F64)
@@ -148,3 +149,26 @@ def test_packing_keeps_every_tensor_and_says_when_code_is_missing():
 def test_bad_kernels_are_refused(build, message):
     with pytest.raises(pmc.PMCError, match=message):
         build()
+
+
+@given(st.integers(1, 7), st.integers(1, 5))
+def test_quadratic_forms_equal_direct_whitening(dim, count):
+    roots = normals(count, dim, dim)
+    trils = torch.linalg.cholesky(roots @ roots.mT + torch.eye(dim))
+    locs, points, mass = 1e3 + roots[:, 0], 1e3 + 2 * normals(30, dim), normals(count, 30).abs()
+    white = torch.linalg.solve_triangular(trils, (points - locs[:, None]).mT, upper=False)
+    weighted = white * mass[:, None]
+    for whiten in (Whitener(locs, trils), QuadraticForms(locs, trils)):
+        expanded = whiten.expand(points)
+        torch.testing.assert_close(whiten.norms(expanded), white.square().sum(1))
+        moments = whiten.moments(whiten.raw_moments(expanded, mass))
+        torch.testing.assert_close(moments, (weighted.sum(2), weighted @ white.mT))
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-3, 1e-8])
+def test_narrow_and_far_components_keep_their_digits(scale):
+    parts = [dist.Normal(loc * ONE, sd) for loc, sd in ((0, 1), (1, 2), (-3, 1), (50, scale))]
+    mixture = pmc.KernelMixture(parts)
+    points = mixture.sample(200, seed=0)
+    expected = torch.stack([part.log_prob(points).sum(1) for part in parts]).logsumexp(0)
+    torch.testing.assert_close(mixture.log_prob(points), expected - math.log(4), atol=1e-5, rtol=0)

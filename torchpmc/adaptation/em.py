@@ -12,8 +12,8 @@ from torch import Tensor
 from ..core.diagnostics import effective_sample_size
 from ..core.errors import PMCError, whole_number
 from ..kernels import Independent, KernelMixture
-from ..kernels.blocks import Whitener
 from ..kernels.laws import Ellipse, EllipticalLaw
+from ..kernels.whitening import best_whitener
 from .moments import Moments, weighted_moments
 from .rule import Adaptation, Floor, Population, require_names, require_rao_blackwell
 
@@ -104,7 +104,7 @@ class MixtureEM(Adaptation):
             old = Ellipse(locs, trils, torch.stack(dfs) if student else None)
             own = shares if len(group) == len(shares) else shares[list(group)]
             sums = weighted_moments(
-                population.particles, weights, own, Whitener(locs, trils), old.df
+                population.particles, weights, own, best_whitener(locs, trils), old.df
             )
             new = self._maximise(old, sums.over(population.ranks))
             for row, position in enumerate(group):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.ranks import Ranks
 from ..kernels.batched import chunks
-from ..kernels.blocks import Whitener
+from ..kernels.whitening import Whitener
 
 
 class Moments(NamedTuple):
@@ -41,22 +41,17 @@ def weighted_moments(
     points: Tensor, weights: Tensor, shares: Tensor, whiten: Whitener, df: Tensor | None
 ) -> Moments:
     """Sum over `points [n, dim]` with `weights [n]` and responsibilities `shares [K, n]`."""
-    count, dim = whiten.count, whiten.dim
-    shapes = [(count,)] * 4 + [(count, dim), (count, dim, dim)]
-    sums = Moments(*(weights.new_zeros(shape) for shape in shapes))
-    weights = weights.to(points.dtype)
-    for part in chunks(points, 2 * count * dim):
-        mass = shares[:, part] * weights[part]
-        white = whiten(points[part])
-        sums.mass.add_(mass.sum(1))
-        sums.mass_squared.add_(torch.linalg.vector_norm(mass.double(), dim=1).square())
+    totals, weights = weights.new_zeros(4, whiten.count), weights.to(points.dtype)
+    raw = whiten.raw_moments(whiten.expand(points[:0]), shares[:, :0]).double()
+    for part in chunks(points, whiten.width):
+        mass, expanded = shares[:, part] * weights[part], whiten.expand(points[part])
+        totals[0] += mass.sum(1)
+        totals[1] += mass.double().square().sum(1)
         if df is not None:
-            precision = (df[:, None] + dim) / white.square().sum(1).add_(df[:, None])
-            sums.log_precision.add_(torch.xlogy(mass, precision).sum(1))
-            mass.mul_(precision)
-        sums.precision.add_(mass.sum(1))
-        root = mass.sqrt_()[:, None]
-        white.mul_(root)
-        sums.first.add_((root @ white.mT)[:, 0])
-        sums.second.add_(white @ white.mT)
-    return sums
+            precision = (df[:, None] + whiten.dim) / whiten.norms(expanded).add_(df[:, None])
+            totals[3] += (mass * precision.log()).nansum(1)
+            totals[2] += mass.mul_(precision).sum(1)
+        raw += whiten.raw_moments(expanded, mass)
+    total, squares, precision, log_precision = totals
+    precision = total if df is None else precision
+    return Moments(total, squares, precision, log_precision, *whiten.moments(raw))

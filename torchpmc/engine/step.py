@@ -89,6 +89,8 @@ def step(
         state = replace(state, num_evaluations=state.num_evaluations + total)
         if failures or not math.isfinite(largest):
             state = _record_trouble(state, plan, particles, everyone)
+            # An overflowed draw has no weight, but zero times infinity would spoil every sum.
+            particles = particles.where(log_proposal.isfinite()[:, None], 0.0)
 
         continues = plan.adaptation is None and state.num_frozen > 0
         version = state.batches[-1].version if continues else state.index
@@ -135,9 +137,7 @@ def _population(
     labels: Tensor | None = None,
     shares: Tensor | None = None,
 ) -> Population:
-    # An overflowed draw has no weight, but zero times infinity would spoil every sum.
-    particles = batch.particles.nan_to_num(0.0, 0.0, 0.0)
-    rows = (particles, batch.log_weights, batch.log_target, batch.all_log_weights)
+    rows = (batch.particles, batch.log_weights, batch.log_target, batch.all_log_weights)
     return Population(*rows, ess, target, ranks, labels, shares)
 
 
@@ -156,8 +156,7 @@ def _labels(counts: list[int], device: torch.device) -> Tensor:
 
 def _log_weights(log_target: Tensor, log_proposal: Tensor) -> Tensor:
     """log π - log q. A point that its own proposal gives no density, by rounding, has failed."""
-    logs = log_target - log_proposal.nan_to_num(math.nan, math.inf, math.nan)
-    return torch.where(log_target.isinf(), log_target, logs)
+    return log_target - log_proposal.nan_to_num(math.nan, math.inf, math.nan)
 
 
 def _with_batch(state: State, batch: Batch, plan: Plan) -> State:

@@ -104,7 +104,7 @@ class BatchedKernels:
 def _colour(noise: Tensor, ellipse: Ellipse, out: Tensor) -> None:
     if ellipse.df is not None:
         noise.mul_(radial_stretch(ellipse.df.expand(len(noise), 1)))
-    torch.mm(noise, ellipse.scale_tril.T, out=out).add_(ellipse.loc)
+    torch.mm(noise, ellipse.scale_tril.T.contiguous(), out=out).add_(ellipse.loc)
 
 
 def _sample(distribution: Distribution, shape: Sequence[int]) -> Tensor:

@@ -17,6 +17,7 @@ from .distributions import family_parameters, log_density, stacked
 from .kernel import Conditional, Kernel, LawKernel, RandomWalk
 from .laws import Ellipse
 from .student import log_normalizer
+from .whitening import Whitener, best_whitener
 
 
 class Moves(NamedTuple):
@@ -44,21 +45,6 @@ class Block(Protocol):
     def __call__(self, moves: Moves) -> Tensor: ...
 
 
-class Whitener:
-    """Maps points `[n, dim]` to the standard coordinates `[K, dim, n]` of K ellipses."""
-
-    def __init__(self, locs: Tensor, scale_trils: Tensor) -> None:
-        self.count, self.dim = locs.shape
-        identity = torch.eye(self.dim, dtype=locs.dtype, device=locs.device)
-        inverses = torch.linalg.solve_triangular(scale_trils, identity, upper=False)
-        # The shift rides along as one more column, which saves a pass over the product.
-        self.matrix = torch.cat([inverses, -inverses @ locs[..., None]], 2).flatten(0, 1)
-
-    def __call__(self, points: Tensor) -> Tensor:
-        padded = torch.nn.functional.pad(points, (0, 1), value=1.0)
-        return (self.matrix @ padded.T).view(self.count, self.dim, len(points))
-
-
 class EllipticalBlock:
     """Normals, or Student-ts. Walks that share a covariance up to scale share one norm."""
 
@@ -75,11 +61,11 @@ class EllipticalBlock:
             leaders, self.norm_of = _shared_shapes(locs, scale_trils).unique(return_inverse=True)
             locs, own, scale_trils = locs[leaders], scale_trils, scale_trils[leaders]
             self.precision = (scale_trils[self.norm_of, 0, :1] / own[:, 0, :1]).square()
-        self.whiten = Whitener(locs, scale_trils)
-        self.width = locs.numel() + len(ellipses)
+        self.whiten = (Whitener if walk else best_whitener)(locs, scale_trils)
+        self.width = self.whiten.width + len(ellipses)
 
     def __call__(self, moves: Moves) -> Tensor:
-        norms = self.whiten(moves.scored(self.walk)).square_().sum(1)
+        norms = self.whiten.norms(self.whiten.expand(moves.scored(self.walk)))
         if self.norm_of is not None and len(norms) > 1:
             norms = norms[self.norm_of]
         if self.df is None:

@@ -145,8 +145,8 @@ def _failures_in_float32(run: Run, result: Result) -> str | None:
     if result.particles.dtype != torch.float32 or last.num_failures < 0.005 * last.num_particles:
         return None
     return (
-        f"The target failed at {last.num_failures / last.num_particles:.1%} of the last draws, which"
-        " in float32 is often rounding, as in a Cholesky factor. Use dtype=torch.float64."
+        f"The target failed at {last.num_failures / last.num_particles:.1%} of the last draws,"
+        " which in float32 is often rounding, as in a Cholesky factor. Use dtype=torch.float64."
     )
 
 

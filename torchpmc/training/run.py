@@ -53,6 +53,7 @@ class Run:
         self.stop_reason: str | None = None
         self._open = ExitStack()
         self._finished = False
+        self._room = 2**20  # numbers in an iteration that are known to fit
 
     @property
     def ranks(self) -> Ranks:
@@ -178,6 +179,9 @@ class Run:
     def _check_memory(self) -> None:
         count, dim = self.plan.num_particles, self.target.dim
         numbers = count * (5 * dim + 2 * len(self.proposal)) // self.ranks.size
+        if numbers <= self._room:
+            return
+        self._room = numbers
         require_memory(
             numbers * self.proposal.alpha.element_size() + 80 * count,
             self.ranks.device,
