@@ -115,3 +115,25 @@ def dimensions() -> None:
         "funnel": (20, 40),
     }
     print_table(row(family, dim) for family, dims in sizes.items() for dim in dims)
+
+
+def tail_probability(seeds: int = 100) -> None:
+    """P(x > 3.5) under a standard normal, with α tuned for the whole target or for that tail."""
+
+    def tail(values: dict[str, Tensor]) -> Tensor:
+        return values["x"][:, 0] > 3.5
+
+    def row(rule: pmc.Adaptation) -> dict[str, str]:
+        estimates = []
+        for seed in range(seeds):
+            kernels = [torch.distributions.Normal(loc, 1.0) for loc in (0.0, 2.0, 4.0)]
+            trainer = pmc.Trainer(20_000, 10, adaptation=rule, seed=seed)
+            result = trainer.fit(pmc.Target(hard_targets.normal, 1), pmc.KernelMixture(kernels))
+            estimates.append(float(result.expectation(tail).value))
+        return {
+            "Rule": f"`{type(rule).__name__}`",
+            "Mean (exact 2.326e-04)": f"{statistics.mean(estimates):.3e}",
+            "Variance": f"{statistics.variance(estimates):.2e}",
+        }
+
+    print_table(map(row, (pmc.MixtureWeights(), pmc.MinimumVariance(tail))))

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import multiprocessing
-import resource
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,7 +11,7 @@ from torch.distributions import MultivariateNormal, Normal
 import torchpmc as pmc
 from torchpmc.training.run import Run
 
-from .report import median_seconds, print_table
+from .report import isolated, median_seconds, peak_gigabytes, print_table
 
 COUNT, DIM, KERNELS = 100_000, 10, 10
 
@@ -87,7 +84,7 @@ def against_pypmc() -> None:
 def _measure(*settings: Any) -> tuple[float, float]:
     run = start(*settings)
     (seconds,) = median_seconds(run.step, repeats=5)
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return seconds, peak_gigabytes()
 
 
 def growth() -> None:
@@ -96,10 +93,7 @@ def growth() -> None:
     sizes += [(COUNT, 10 * DIM, KERNELS), (COUNT, DIM, 10 * KERNELS)]
     rows = []
     for kind in ("ladder", "EM"):
-        measured = []
-        for size in sizes:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                measured.append(pool.submit(_measure, kind, *size).result())
+        measured = [isolated(_measure, kind, *size) for size in sizes]
         rows += [
             {
                 "Iteration": kind,

@@ -1,32 +1,18 @@
-"""The speed and the memory of PyroTarget.
-
-python scripts/benchmarks/pyro_speed.py          # both
-python scripts/benchmarks/pyro_speed.py speed    # eight schools, against a loop over Pyro's trace
-python scripts/benchmarks/pyro_speed.py memory   # 100,000 particles on 5,000 rows
-"""
+"""The speed and the memory of PyroTarget."""
 
 from __future__ import annotations
 
-import argparse
-import resource
-import sys
 import timeit
-from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
 
-from torchpmc.targets import PyroTarget
+from torchpmc import PyroTarget
 
-
-def eight_schools(y, sigma):
-    mu = pyro.sample("mu", dist.Normal(0.0, 5.0))
-    tau = pyro.sample("tau", dist.HalfCauchy(5.0))
-    with pyro.plate("schools", len(y)):
-        z = pyro.sample("z", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.Normal(mu + tau * z, sigma), obs=y)
+from .posteriordb import eight_schools
+from .report import peak_gigabytes
 
 
 def robust_regression(X, y):
@@ -42,6 +28,7 @@ def speed() -> None:
     target = PyroTarget(eight_schools, y, sigma).bind("cpu", torch.float64)
     x = target.draw_prior(100_000)
     few = target.values(x[:500])
+    del few["theta"]
 
     def loop() -> torch.Tensor:
         rows = (dict(zip(few, row, strict=True)) for row in zip(*few.values(), strict=True))
@@ -65,22 +52,4 @@ def memory() -> None:
     x = target.draw_prior(100_000)
     assert target.log_prob(x).isfinite().all()
     target.values(x)
-    print(f"100,000 particles on 5,000 rows, peak memory: {peak_bytes() / 1e9:.2f} GB")
-
-
-def peak_bytes() -> int:
-    """On Linux, getrusage would count the peak of the process that started this one too."""
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="The speed and the memory of PyroTarget.")
-    parser.add_argument("part", nargs="?", choices=["speed", "memory"])
-    part = parser.parse_args().part
-    torch.manual_seed(0)
-    if part != "memory":
-        speed()
-    if part != "speed":
-        memory()
+    print(f"100,000 particles on 5,000 rows, peak memory: {peak_gigabytes():.2f} GB")

@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import psutil
 
 
 def print_table(rows: Iterable[dict[str, str]]) -> None:
@@ -24,3 +31,33 @@ def median_seconds(*works: Callable[[], object], repeats: int = 15) -> list[floa
             work()
             own.append(time.perf_counter() - started)
     return [statistics.median(own) for own in times]
+
+
+def isolated(work: Callable[..., Any], *arguments: Any, cap: float | None = None) -> Any:
+    """Run `work` in a new process, so that nothing is warm. None if it takes over `cap` seconds."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_send, args=(sender, work, arguments))
+    process.start()
+    sender.close()
+    receiver.recv()  # the clock starts once the imports are done
+    if receiver.poll(cap):
+        outcome = receiver.recv()
+    else:
+        outcome = None
+        for each in (*psutil.Process(process.pid).children(recursive=True), process):
+            each.kill()
+    process.join()
+    return outcome
+
+
+def _send(sender: Any, work: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    sender.send("ready")
+    sender.send(work(*arguments))
+
+
+def peak_gigabytes() -> float:
+    """This process's peak memory. On Linux, getrusage would count its parent's too."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    return 1024e-9 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

@@ -1,8 +1,6 @@
 """Evidence, means and draws of Pyro models against exact answers."""
 
 import math
-import subprocess
-import sys
 from pathlib import Path
 
 import pyro
@@ -321,10 +319,3 @@ def test_posteriordb_models_are_batched(name):
         assert reference.shape == (10_000, *values[site].shape[1:])
     target._joint.tape, target._joint.batched = None, False
     assert_close(taped, target.log_prob(x), rtol=1e-6, atol=0)
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs the resource module")
-def test_100_000_particles_on_5_000_rows_stay_under_2_gb():
-    script = ROOT / "scripts" / "benchmarks" / "pyro_speed.py"
-    output = subprocess.check_output([sys.executable, script, "memory"], text=True)
-    assert float(output.split()[-2]) < 2

@@ -1,0 +1,49 @@
+"""Rerun the figures of docs/benchmarks.md. Use an idle machine.
+
+pip install -e ".[peers]"
+python scripts/benchmark.py --posteriordb PATH        # all of them
+python scripts/benchmark.py iteration growth          # some
+"""
+
+from __future__ import annotations
+
+import argparse
+from functools import partial
+
+from benchmarks import accuracy, evidence, iteration, nuts, pyro_speed, ranks
+from benchmarks.report import isolated
+
+BENCHMARKS = {
+    "iteration": iteration.against_random_numbers,
+    "pypmc": iteration.against_pypmc,
+    "growth": iteration.growth,
+    "pyro": pyro_speed.speed,
+    "memory": pyro_speed.memory,
+    "ranks": ranks.two_against_one,
+    "awkward": accuracy.awkward_targets,
+    "coverage": accuracy.coverage,
+    "dimensions": accuracy.dimensions,
+    "tail": accuracy.tail_probability,
+    "evidence": evidence.against_evidence_samplers,
+}
+ON_REAL_DATA = {"posteriors": accuracy.real_posteriors, "nuts": nuts.against_nuts}
+
+
+def main() -> None:
+    names = [*BENCHMARKS, *ON_REAL_DATA]
+    parser = argparse.ArgumentParser(description="Rerun the figures of docs/benchmarks.md.")
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)}; the default is all")
+    parser.add_argument("--posteriordb", metavar="PATH", help="a clone of stan-dev/posteriordb")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(names):
+        parser.error(f"no benchmark is called {unknown.pop()!r}")
+    for name in options.names or names:
+        print(f"\n## {name}", flush=True)
+        if name in ON_REAL_DATA and options.posteriordb is None:
+            print("Skipped: it needs --posteriordb.")
+        else:
+            isolated(BENCHMARKS.get(name) or partial(ON_REAL_DATA[name], options.posteriordb))
+
+
+if __name__ == "__main__":
+    main()
