@@ -44,7 +44,8 @@ def scout(
     floor = min(float(ratios[-1]), limit)
     heights = ratios + proposal.log_prob(points)
     trils = scale_trils(proposal, surface.dim) * (2.5 / math.sqrt(surface.dim))
-    grown = any(name.startswith("added") for name in proposal.names)
+    # The more components a target has needed, the longer its scouts are given to get anywhere.
+    patience = min(5, sum(name.startswith("added") for name in proposal.names) // 5)
     trail, missed = [(points[:1], heights[:1])], 0.0
     for leg in range(MAX_LEGS):
         if not surface.affords(STEPS_PER_LEG * NUM_SCOUTS):
@@ -70,8 +71,7 @@ def scout(
             heights, ratios = level.where(accept, heights), ratio.where(accept, ratios)
         trail.append((points, heights))
         missed = max(missed, float(masses[ratios > limit].exp().sum()))
-        # A target that needed more components has earned more patience.
-        if leg >= (5 if grown else 0) and ratios.max() < limit - (1.5 if leg else 2.5):
+        if leg >= patience and ratios.max() < limit - (1.5 if leg else 2.5):
             break
     visited, levels = zip(*trail, strict=True)
     return Report(min(missed, 1.0), torch.cat(visited), torch.cat(levels).to(points))

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from numpy.random import SFC64, Generator, SeedSequence
 from torch import Tensor
 
 
@@ -24,7 +25,7 @@ def fresh_seed() -> int:
 @contextmanager
 def seeded(seed: int | None, *key: int, device: torch.device | None = None) -> Iterator[None]:
     """Run a block on the stream `(seed, *key)` and put the generators back afterwards."""
-    entropy = np.random.SeedSequence(fresh_seed() if seed is None else seed, spawn_key=key)
+    entropy = SeedSequence(fresh_seed() if seed is None else seed, spawn_key=key)
     derived = int(entropy.generate_state(1, np.uint64)[0])
     generators = [torch.default_generator]
     if device is not None and device.type == "cuda":
@@ -41,9 +42,9 @@ def seeded(seed: int | None, *key: int, device: torch.device | None = None) -> I
             generator.set_state(state)
 
 
-def host_generator() -> np.random.Generator:
+def host_generator() -> Generator:
     """A NumPy generator seeded from torch's current CPU stream."""
-    return np.random.Generator(np.random.SFC64(torch.randint(2**62, (2,), device="cpu").tolist()))
+    return Generator(SFC64(torch.randint(2**62, (2,), device="cpu").tolist()))
 
 
 def standard_normal(shape: tuple[int, ...], like: Tensor) -> Tensor:
