@@ -1,0 +1,68 @@
+"""A config as a call of `sample` or `Trainer.fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ..auto.sample import sample
+from ..core.errors import PMCError
+from ..kernels import KernelMixture
+from ..results import Result
+from ..targets.digest import digest
+from ..training.callback import Callback
+from ..training.trainer import Trainer, checked_callbacks
+from .keys import REQUIRED, parameters, require, section
+from .objects import Builder
+from .target import build_target
+
+_KEYS = ("seed", "target", "kernels", "weights", "initial", "trainer", "sample")
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+class Job:
+    """Checks a config's keys, and fills in its defaults. `load` then runs the user's code."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        self.config = section(config, "", _KEYS)
+        toolkit = "kernels" in config or "trainer" in config
+        require(["target", "kernels", "trainer"] if toolkit else ["target"], config, "")
+        if (stray := "sample" if toolkit else "weights") in config:
+            kind = "has kernels and runs the trainer" if toolkit else "has no kernels"
+            raise PMCError(f"This config {kind}, so {stray!r} does not apply. Remove it.")
+        self.name = "trainer" if toolkit else "sample"
+        defaults = parameters(Trainer if toolkit else sample)[0]
+        defaults = {k: v for k, v in defaults.items() if k not in ("target", "initial")}
+        given = section(config.get(self.name), self.name, defaults)
+        require([key for key, value in defaults.items() if value is REQUIRED], given, self.name)
+        options = defaults | {"dtype": "float64", "callbacks": []} | given
+        if (seed := options.pop("seed")) is not None:
+            if config.get("seed") not in (None, seed):
+                raise PMCError(f"seed and {self.name}.seed differ. Keep only the first.")
+            self.config["seed"] = seed
+        self.config[self.name] = options
+
+    def load(self, builder: Builder) -> None:
+        self.options = builder.build(self.config[self.name], self.name)
+        dtype = str(self.options["dtype"]).removeprefix("torch.")
+        if dtype not in _DTYPES:
+            raise PMCError(f"{self.name}.dtype must be float64 or float32, not {dtype!r}.")
+        self.options["dtype"] = _DTYPES[dtype]
+        self.target, data = build_target(self.config["target"], builder)
+        self.digests = {f"the data for {name!r}": digest(value) for name, value in data.items()}
+        self.initial = builder.build(self.config.get("initial"), "initial")
+        if isinstance(self.initial, str):
+            self.initial = Result.load(builder.path(self.initial, "initial"))
+        self.proposal = None
+        if self.name == "trainer":
+            kernels = builder.build(self.config["kernels"], "kernels")
+            self.proposal = KernelMixture(kernels, builder.build(self.config.get("weights"), "weights"))
+
+    def run(self, seed: int | None, callbacks: Sequence[Callback]) -> Result:
+        own = checked_callbacks(self.options["callbacks"] or ())
+        options = self.options | {"seed": seed, "callbacks": (*callbacks, *own)}
+        if self.proposal is None:
+            return sample(self.target, initial=self.initial, **options)
+        return Trainer(**options).fit(self.target, self.proposal, self.initial)
