@@ -4,7 +4,7 @@ target:
   log_prob: paper.py:normal_mixture
   dim: 5
 kernels: paper.py:MIXTURE_COMPONENTS
-weights: [0.8, 0.15, 0.05]
+weights: [0.6, 0.3, 0.1]
 trainer:
   num_particles: 1000
   max_iterations: 25

@@ -33,10 +33,18 @@ COVARIANCE = torch.tensor(
     [[6.986, 0.154, 3.523], [0.154, 15.433, 3.528], [3.523, 3.528, 18.463]], dtype=torch.float64
 )
 NORMAL = centred_normal(COVARIANCE)
+
+
+def wishart_walk(seed):
+    """Its covariance is Wishart around the best one, which is twice the target's."""
+    root = NORMAL.scale_tril
+    return pmc.RandomWalk(centred_normal(2 * root @ wishart(10, 3, seed) @ root.T / 10))
+
+
 WALKS = {
     "student": pmc.RandomWalk(dist.StudentT(2.0, 0.0, COVARIANCE.diag().sqrt())),
-    "normal_a": pmc.RandomWalk(centred_normal(4 * wishart(6, 3, seed=1))),
-    "normal_b": pmc.RandomWalk(centred_normal(4 * wishart(6, 3, seed=2))),
+    "normal_a": wishart_walk(seed=1),
+    "normal_b": wishart_walk(seed=2),
 }
 
 

@@ -1,6 +1,6 @@
 """Population Monte Carlo on PyTorch: posteriors and evidence with honest error bars."""
 
-from .adaptation import Adaptation, MinimumVariance, MixtureEM, MixtureWeights
+from .adaptation import MinimumVariance, MixtureEM, MixtureWeights
 from .auto.sample import sample
 from .core.errors import PMCError, PMCWarning, UnreliableWarning
 from .engine.batch import Reuse
@@ -15,7 +15,6 @@ from .training.tensorboard import TensorBoardLogger
 from .training.trainer import Trainer
 
 __all__ = [
-    "Adaptation",
     "Callback",
     "Checkpoint",
     "Conditional",

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 import torchpmc as pmc
+from torchpmc.adaptation import Adaptation
 
 from . import hard_targets, posteriordb
 from .report import print_table
@@ -123,7 +124,7 @@ def tail_probability(seeds: int = 100) -> None:
     def tail(values: dict[str, Tensor]) -> Tensor:
         return values["x"][:, 0] > 3.5
 
-    def row(rule: pmc.Adaptation) -> dict[str, str]:
+    def row(rule: Adaptation) -> dict[str, str]:
         estimates = []
         for seed in range(seeds):
             kernels = [torch.distributions.Normal(loc, 1.0) for loc in (0.0, 2.0, 4.0)]

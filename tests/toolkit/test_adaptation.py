@@ -9,7 +9,6 @@ from scipy import stats
 from torch import distributions as dist
 
 import torchpmc as pmc
-from torchpmc.core.randomness import seeded
 
 F64 = torch.float64
 COV = torch.tensor([[2.0, 0.6], [0.6, 1.0]], dtype=F64)
@@ -142,16 +141,3 @@ def test_reused_draws_carry_deterministic_mixture_weights():
     expected = two_bumps(result.particles) - pool.log()
     torch.testing.assert_close(result.log_weights.exp(), expected.softmax(0))
     assert len(result.particles) == 9000 and abs(result.log_evidence) < 4 * result.log_evidence_se
-
-
-def test_a_rule_of_ones_own():
-    class Greedy(pmc.Adaptation):
-        def update(self, proposal, population):
-            shares = population.responsibilities(proposal)
-            sums = population.kernel_sums(shares, population.weights())
-            self.set_alpha(proposal, (sums == sums.max()).double())
-            return []
-
-    proposal = pmc.KernelMixture([dist.Normal(3, 1), dist.Normal(0, 1)])
-    with seeded(0):
-        assert fit(normal, proposal, Greedy(), 2).ess == pytest.approx(20_000)

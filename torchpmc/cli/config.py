@@ -33,7 +33,7 @@ class _Loader(yaml.SafeLoader):
         self.depth += 1
         if self.depth > MAX_DEPTH:
             raise _problem(f"it nests deeper than {MAX_DEPTH} levels", mark)
-        node = super().compose_node(parent, index)
+        node: Any = super().compose_node(parent, index)
         self.depth -= 1
         if not is_alias:
             parts = [] if isinstance(node, yaml.ScalarNode) else node.value
@@ -57,7 +57,15 @@ class _Loader(yaml.SafeLoader):
                 raise _problem(f"the key {key.value!r:.40} is repeated or no name", key.start_mark)
             seen.add(key.value)
         self.flatten_mapping(node)
-        return {key.value: self.construct_object(value, True) for key, value in node.value}
+        return {key.value: self._value_of(key.value, value) for key, value in node.value}
+
+    def _value_of(self, key: str, node: Any) -> Any:
+        """A number in quotes is still a number, except where a name is expected."""
+        if isinstance(node, yaml.ScalarNode) and key not in ("column", "encoding", "file"):
+            tag = self.resolve(yaml.ScalarNode, node.value, (True, False))
+            if tag in (_TAG + "int", _TAG + "float"):
+                node = yaml.ScalarNode(tag, node.value)
+        return self.construct_object(node, deep=True)
 
 
 _Loader.yaml_implicit_resolvers = {
@@ -76,7 +84,9 @@ def read_config(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_BYTES)
     config = section(parse(text.content, str(path)), "")
     if text.guessed and not repr(config).isascii():
-        raise PMCError(f"{path} is in an unknown code page and has accented names. Save it as UTF-8.")
+        raise PMCError(
+            f"{path} is in an unknown code page and has accented names. Save it as UTF-8."
+        )
     return config
 
 
@@ -85,7 +95,8 @@ def parse(text: str, source: str) -> Any:
         return yaml.load(text.translate(_TYPOGRAPHY).expandtabs(4), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise PMCError(f"{source}{line}: {error.problem}. Mend the YAML there.") from error
+        cure = "Indent with spaces, not tabs." if "\t" in text else "Mend the YAML there."
+        raise PMCError(f"{source}{line}: {error.problem}. {cure}") from error
     except (yaml.YAMLError, ValueError, TypeError) as error:
         raise PMCError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from error
 
@@ -97,7 +108,9 @@ def apply_overrides(config: dict[str, Any], words: list[str]) -> None:
         flag, equals, text = word.partition("=")
         value = text if equals else next(remaining, None)
         if not flag.startswith("--") or value is None:
-            raise PMCError(f"Cannot use {word!r}. Write an override as --trainer.num_particles 1e4.")
+            raise PMCError(
+                f"Cannot use {word!r}. Write an override as --trainer.num_particles 1e4."
+            )
         config.update(_with(config, flag[2:].split("."), parse(value, flag), flag))
 
 

@@ -68,7 +68,9 @@ def locked(folder: Path) -> Iterator[None]:
     except filelock.Timeout as error:
         raise PMCError(f"Another run is using {folder}. Wait, or choose another --out.") from error
     except OSError as error:
-        raise PMCError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from error
+        raise PMCError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another --out."
+        ) from error
     try:
         yield
     finally:

@@ -58,7 +58,9 @@ class Job:
         self.proposal = None
         if self.name == "trainer":
             kernels = builder.build(self.config["kernels"], "kernels")
-            self.proposal = KernelMixture(kernels, builder.build(self.config.get("weights"), "weights"))
+            self.proposal = KernelMixture(
+                kernels, builder.build(self.config.get("weights"), "weights")
+            )
 
     def run(self, seed: int | None, callbacks: Sequence[Callback]) -> Result:
         own = checked_callbacks(self.options["callbacks"] or ())

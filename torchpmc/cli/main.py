@@ -80,7 +80,9 @@ def _parser() -> argparse.ArgumentParser:
         (_export, "write a run's equal-weight draws as CSV"),
     ):
         readers[command] = commands.add_parser(command.__name__[1:], help=purpose)
-        readers[command].add_argument("dir", type=Path, metavar="DIR", help="a run or a result file")
+        readers[command].add_argument(
+            "dir", type=Path, metavar="DIR", help="a run or a result file"
+        )
         readers[command].set_defaults(command=command)
     for command in (_summary, _plot):
         readers[command].add_argument("--names", nargs="+", help="parameters, or entries like z[0]")
@@ -166,11 +168,14 @@ def _explanation(error: Exception) -> str | None:
         return f"{error.filename}, line {error.lineno}: {error.msg}."
     libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
     ours = (str(Path(__file__).parents[1] / "_")[:-1], "<", *libraries)
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)]
+    frames = [
+        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)
+    ]
     if not frames:
         return f"{error}. Check that path." if isinstance(error, OSError) else None
     cause, last = str(error).partition("\n")[0], frames[-1]
     hint = "Add --debug for the full trace."
     if "indices" in cause:
         hint = "Data used as an index needs `dtype: int` under target.args. " + hint
-    return f"{last.filename}, line {last.lineno}: {type(error).__name__}: {cause}\n    {last.line}\n{hint}"
+    place = f"{last.filename}, line {last.lineno}"
+    return f"{place}: {type(error).__name__}: {cause}\n    {last.line}\n{hint}"

@@ -47,7 +47,9 @@ class Builder(ExitStack):
                 return self._call(value, where)
             return {key: self.build(item, joined(where, key)) for key, item in value.items()}
         if isinstance(value, str) and re.fullmatch(r"[-+]?\d+([.,]\d+)*,\d+([eE][-+]?\d+)?", value):
-            raise PMCError(f"{where} is {value!r}. Write a number with a decimal point and no comma.")
+            raise PMCError(
+                f"{where} is {value!r}. Write a number with a decimal point and no comma."
+            )
         if isinstance(value, str) and _REFERENCE.fullmatch(value) and not value.startswith("cuda:"):
             return self.find(value, where)
         return value
@@ -55,7 +57,9 @@ class Builder(ExitStack):
     def function(self, value: Any, where: str) -> Callable[..., Any]:
         found = self.find(value, where) if isinstance(value, str) else self.build(value, where)
         if not callable(found):
-            raise PMCError(f"{where} must name a function, as in model.py:model, not {value!r:.60}.")
+            raise PMCError(
+                f"{where} must name a function, as in model.py:model, not {value!r:.60}."
+            )
         return found
 
     def find(self, name: str, where: str) -> Any:
@@ -77,7 +81,9 @@ class Builder(ExitStack):
         for attribute in attributes.split("."):
             if not hasattr(found, attribute):
                 public = [each for each in dir(found) if not each.startswith("_")]
-                raise PMCError(f"{where}: {source} has no {attribute!r}. {nearest(attribute, public)}")
+                raise PMCError(
+                    f"{where}: {source} has no {attribute!r}. {nearest(attribute, public)}"
+                )
             found = getattr(found, attribute)
         return found
 

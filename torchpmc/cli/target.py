@@ -51,7 +51,9 @@ def _density(
 ) -> Callable[..., Any]:
     if numpy is False:
         return partial(function, **arguments)
-    options = section(None if numpy is True else numpy, "target.blackbox", ("vectorized", "executor"))
+    options = section(
+        None if numpy is True else numpy, "target.blackbox", ("vectorized", "executor")
+    )
     arrays = {k: v.numpy() if torch.is_tensor(v) else v for k, v in arguments.items()}
     return blackbox(partial(function, **arrays), **builder.build(options, "target.blackbox"))
 
@@ -134,7 +136,9 @@ def _fetch(request: dict[str, Any], files: list[DataFile], where: str) -> Any:
     if "dtype" not in request:
         whole = values.dim() == 0 and values == values.round() and values.abs() < 2**53
         return int(values) if whole else values  # a lone whole number is mostly a size
-    cast = values.to({"float": torch.float64, "int": torch.int64, "bool": torch.bool}[request["dtype"]])
+    cast = values.to(
+        {"float": torch.float64, "int": torch.int64, "bool": torch.bool}[request["dtype"]]
+    )
     if (changed := cast != values).any():
         position = int(changed.flatten().nonzero()[0])
         raise PMCError(

@@ -71,9 +71,11 @@ class JsonFile(DataFile):
             for row, item in enumerate(value, 1):
                 self._check(item, name, (*place, row))
         elif not isinstance(value, (int, float)) or not abs(value) < 1e308:
-            row = f", row {', '.join(map(str, place))}" if place else ""
+            where = f", row {', '.join(map(str, place))}" if place else ""
             shown = "nothing" if value in (None, []) else f"{value!r:.40}"
-            raise PMCError(f"{self.path}{row}, column {name!r} holds {shown}. Give a bare number.")
+            raise PMCError(
+                f"{self.path}{where}, column {name!r} holds {shown}. Give a bare number."
+            )
 
     def _without_repeats(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(record := dict(pairs)) < len(pairs):
@@ -101,12 +103,21 @@ class NpzFile(DataFile):
             with zipfile.ZipFile(self.path) as archive, archive.open(member) as stream:
                 array = np.lib.format.read_array(stream, allow_pickle=False)
             kind = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}[array.dtype.kind]
-        except (KeyError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        except (
+            KeyError,
+            ValueError,
+            EOFError,
+            MemoryError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
             raise PMCError(
                 f"{self.path}: {name!r} is damaged or is no array of real numbers. Save it again."
             ) from error
         values = torch.from_numpy(array.astype(kind))
         if not math.isfinite(values.double().abs().sum()):
             row = (~values.isfinite()).nonzero()[0] + 1
-            raise PMCError(f"{self.path}, row {row.tolist()}, column {name!r} is not finite. Mend it.")
+            raise PMCError(
+                f"{self.path}, row {row.tolist()}, column {name!r} is not finite. Mend it."
+            )
         return values
