@@ -1,5 +1,7 @@
 import os
+import shutil
 import signal
+from pathlib import Path
 
 import pytest
 import torch
@@ -116,3 +118,11 @@ def test_a_signal_keeps_the_work_so_far(number, tmp_path):
     assert not partial.reliable and stopper.received == number
     assert signal.getsignal(number) == handler
     assert_same(walks(pmc.Checkpoint(tmp_path / "a")), walks())
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    """The file is this run's, with `ess=150`."""
+    path = shutil.copy(Path(__file__).with_name("checkpoint1.safetensors"), tmp_path)
+    result = pmc.sample(pmc.Target(normal, 1), ess=3000, callbacks=[pmc.Checkpoint(path), Crash(0)])
+    assert result.seed == 11 and result.reliable
+    assert abs(result.log_evidence) < 4 * result.log_evidence_se

@@ -47,7 +47,7 @@ def search(surface: Surface, given: Tensor | None) -> Findings:
     per_wave = max(4, min(64, (800 if surface.has_gradients else 4000) // surface.derivative_cost))
     affordable = surface.budget.evaluations // (12 * (surface.derivative_cost + 7))
     per_wave = max(1, min(per_wave, affordable))
-    order = _climbing_order(heights, per_wave)
+    order = _climbing_order(points, heights, per_wave)
     first, rest = order[:per_wave], order[per_wave:]
     modes = seen = _significant(_climbed(surface, points[first], heights[first]))
     found_more = float(modes.log_masses.softmax(0)[modes.smooth][1:].sum()) > 1e-4
@@ -112,10 +112,20 @@ def _between(modes: Peaks, count: int) -> Tensor:
     return centre + 1.3 * spread * standard_normal((count, len(centre)), centre)
 
 
-def _climbing_order(heights: Tensor, per_wave: int) -> Tensor:
-    """A few of the highest first, then at random: the highest alone crowd into one basin."""
+def _climbing_order(points: Tensor, heights: Tensor, per_wave: int) -> Tensor:
+    """First the points that top their neighbourhood, then the rest at random.
+
+    The highest points alone would crowd into one basin. A point with no higher one among its
+    many nearest neighbours probably has a basin of its own.
+    """
+    offsets = points - points.median(0).values
+    scaled = offsets / offsets.abs().median(0).values.clamp_min(1e-300)
+    distances = torch.cdist(scaled, scaled).nan_to_num(math.inf, math.inf)
+    to_higher = distances.where(heights > heights[:, None], math.inf).amin(1, keepdim=True)
+    topped = (distances <= to_higher).sum(1)
     priority = torch.rand_like(heights)
-    priority[heights.topk(min(len(heights), 1 + per_wave // 8)).indices] += 1
+    priority[(topped + priority).topk(min(len(heights), 1 + per_wave // 3)).indices] += 1
+    priority[heights.topk(min(len(heights), 1 + per_wave // 16)).indices] += 2
     return priority.argsort(descending=True)
 
 
@@ -129,9 +139,10 @@ def _candidates(surface: Surface, given: Tensor | None) -> tuple[Tensor, Tensor,
         prior = None if prior is None else prior[prior.isfinite().all(1)].double()
         # Scales are spread on a log axis, most of them small; a prior says where else to look.
         widest = (3.0 if prior is not None else 300.0) * 10**attempt
-        scales = torch.rand(count // 2, 1, dtype=like.dtype, device=like.device).square()
+        size = count if prior is None else count // 2
+        scales = torch.rand(size, 1, dtype=like.dtype, device=like.device).square()
         scales = (widest * 10**attempt) ** scales / 10**attempt
-        around = standard_normal((count // 2, surface.dim), like) * scales
+        around = standard_normal((size, surface.dim), like) * scales
         if attempt:  # supports are often positive, or a unit box
             around[::3].abs_()
             around[1::6].uniform_()
@@ -142,7 +153,8 @@ def _candidates(surface: Surface, given: Tensor | None) -> tuple[Tensor, Tensor,
         alive = heights > -math.inf
         if alive.any():
             informed = [each for each in (given, prior) if each is not None and len(each) > 9]
-            return points[alive], heights[alive], (informed or [points[alive]])[0]
+            rows = torch.nonzero(alive)[-2 * NUM_CANDIDATES :, 0]
+            return points[rows], heights[rows], (informed or [points[rows]])[0]
         count *= 4
         if not surface.affords(count):
             break
