@@ -99,7 +99,7 @@ def dimensions() -> None:
             case = getattr(hard_targets, family.replace(" ", "_"))(dim)
             target, exact = case.target(), case.log_evidence
         runs = [
-            timed_sample(target, seed, max_seconds=60) for seed in range(5 if dim == 100 else 1)
+            timed_sample(target, seed, max_seconds=30) for seed in range(5 if dim == 100 else 1)
         ]
         worst = max(abs(result.log_evidence - exact) for result, _ in runs)
         return {

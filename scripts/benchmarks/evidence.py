@@ -15,7 +15,7 @@ from .accuracy import timed_sample
 from .hard_targets import CASES
 from .report import isolated, print_table
 
-CAP = 300.0
+CAP = 240.0
 # Each box holds all but 1e-6 of its target, so log Z is minus the log of its volume.
 BOXES = {
     "four_modes": np.array([[-10.0, 10.0]] * 10),

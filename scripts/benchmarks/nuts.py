@@ -22,7 +22,7 @@ from . import posteriordb
 from .accuracy import moment_errors, timed_sample
 from .report import isolated, print_table
 
-PYRO_DRAWS, PYRO_CAP = 1000, 90.0
+PYRO_DRAWS, PYRO_CAP = 1000, 60.0
 
 
 class Outcome(NamedTuple):

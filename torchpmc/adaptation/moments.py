@@ -46,7 +46,7 @@ def weighted_moments(
     for part in chunks(points, whiten.width):
         mass, expanded = shares[:, part] * weights[part], whiten.expand(points[part])
         totals[0] += mass.sum(1)
-        totals[1] += mass.double().square().sum(1)
+        totals[1] += torch.linalg.vector_norm(mass, dim=1, dtype=torch.float64).square()
         if df is not None:
             precision = (df[:, None] + whiten.dim) / whiten.norms(expanded).add_(df[:, None])
             totals[3] += (mass * precision.log()).nansum(1)

@@ -19,7 +19,7 @@ from .student import radial_stretch
 
 def chunks(rows: Tensor, width: int) -> Iterator[slice]:
     """Slices of `rows` whose temporaries, `width` numbers a row, fit a CPU's cache."""
-    size = max(256, (2**19 if rows.device.type == "cpu" else 2**26) // width)
+    size = max(256, (700_000 if rows.device.type == "cpu" else 2**26) // width)
     return (slice(start, start + size) for start in range(0, len(rows), size))
 
 
@@ -45,9 +45,9 @@ class BatchedKernels:
         shares = alpha.double().cpu().numpy()
         counts = host_generator().multinomial(count, shares / shares.sum()).tolist()
         noise = standard_normal((count, self.dim), alpha)
-        points = torch.empty_like(noise)
+        # The noise is overwritten as it is used: fresh memory costs as much as the arithmetic.
         walks = any(isinstance(kernel, RandomWalk) for kernel in self.kernels.values())
-        steps = torch.empty_like(noise) if walks else None
+        points, steps = (torch.empty_like(noise), noise) if walks else (noise, None)
         start = 0
         for (name, kernel), size in zip(self.kernels.items(), counts, strict=True):
             rows, start = slice(start, start + size), start + size
@@ -104,7 +104,7 @@ class BatchedKernels:
 def _colour(noise: Tensor, ellipse: Ellipse, out: Tensor) -> None:
     if ellipse.df is not None:
         noise.mul_(radial_stretch(ellipse.df.expand(len(noise), 1)))
-    torch.mm(noise, ellipse.scale_tril.T.contiguous(), out=out).add_(ellipse.loc)
+    torch.add(noise @ ellipse.scale_tril.T.contiguous(), ellipse.loc, out=out)
 
 
 def _sample(distribution: Distribution, shape: Sequence[int]) -> Tensor:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch.distributions import Distribution
 
 from ..core.diagnostics import Iteration
@@ -80,6 +81,9 @@ class Run:
         """Check the set-up, let a checkpoint resume, and draw the first parents."""
         self._check_proposal()
         self._check_memory()
+        # Once it has freed a block this large, glibc stops returning smaller ones to the system
+        # between iterations, which saves a tenth of their time in page faults.
+        torch.empty(30_000_000, dtype=torch.uint8, device="cpu")
         with self._closing_on_error():
             for callback in self.callbacks:
                 self._open.callback(callback.close)
