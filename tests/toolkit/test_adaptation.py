@@ -141,3 +141,14 @@ def test_reused_draws_carry_deterministic_mixture_weights():
     expected = two_bumps(result.particles) - pool.log()
     torch.testing.assert_close(result.log_weights.exp(), expected.softmax(0))
     assert len(result.particles) == 9000 and abs(result.log_evidence) < 4 * result.log_evidence_se
+
+
+@pytest.mark.filterwarnings("ignore:The log density was NaN")
+def test_draws_that_overflow_do_not_stall_adaptation():
+    wild = pmc.MultivariateStudentT(0.05, torch.zeros(2), torch.eye(2))
+    proposal = pmc.KernelMixture({"fitted": dist.Normal(1.0, 2.0), "wild": wild})
+    rule = pmc.MixtureEM(fixed=["wild"], floor=0.1)
+    result = fit(normal, proposal, rule, 6, dtype=torch.float32)
+    assert result.num_failures > 0
+    assert all(abs(each.log_evidence) < 4 * each.log_evidence_se for each in result.history)
+    assert proposal["fitted"].distribution.loc.abs().max() < 4 / math.sqrt(18_000)

@@ -1,9 +1,4 @@
-"""When to adapt, when to freeze the proposal, how much to draw, and when to stop.
-
-search -> adapt ... adapt -> freeze and draw -> audit -> draw the rest
-                                   ^              |
-                                   +--- refit <---+
-"""
+"""When to adapt, when to freeze the proposal, how much to draw, and when to stop."""
 
 from __future__ import annotations
 
@@ -175,10 +170,10 @@ class Policy(Callback):
     def _scout(self, run: Run) -> Report:
         batch, ranks = run.population, run.ranks
         points = ranks.gather(batch.particles, len(batch))
-        # One draw of this weight would move the final estimates by about their standard error.
         last = run.history[-1]
         # Log-normal weights have an efficiency of perplexity², which one draw cannot spoil.
         efficiency = min(max(last.ess / last.num_particles, last.perplexity**2, 0.01), 0.8)
+        # One draw of this weight would move the final estimates by about their standard error.
         limit = math.sqrt(max(self.goal, 1e4) * (1 - efficiency)) / efficiency
         log_limit = last.log_evidence + math.log(limit)
         surface = Surface(run.target, points, ranks, Budget(int(self._allowance / 2)))

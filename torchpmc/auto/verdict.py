@@ -43,9 +43,12 @@ def sample_doubts(
             f"The ESS is {result.ess:,.0f}, short of the goal of {goal:,.0f} (stopped by"
             f" {result.stop_reason}). Raise the budget, lower `ess`, or reparameterise the model."
         )
+    elif memory.rounds > 1 and not memory.audits:
+        doubts.append("The run ended before scouts could audit the proposal. Raise the budget.")
     if memory.search_cut_short:
         doubts.append(
-            "The budget cut the search for modes short, so one may be missing. Raise the budget."
+            "The budget cut the search for modes short, so one may be missing. Start afresh with a"
+            " higher budget."
         )
     if memory.missed > MISSED_LIMIT:
         doubts.append(

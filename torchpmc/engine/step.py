@@ -76,21 +76,19 @@ def step(
         particles = moves.points
         del moves, parents  # a large population's steps need not outlive their densities
         log_target = target.log_prob(particles)
-        log_weights = _log_weights(log_target, log_proposal)
-        everyone = ranks.gather(log_weights, total)
+        log_proposal = _believable(log_proposal, target.dim)
+        everyone = ranks.gather(log_target - log_proposal, total)
 
-        failed = everyone.isnan()
         all_log_weights = everyone.nan_to_num(-math.inf, math.inf, -math.inf)
-        # Everything the host needs from the device comes over in this one read.
-        extra = torch.stack([failed.sum(), all_log_weights.max()]).double()
-        *numbers, failures, largest = torch.cat(
-            [weight_statistics(all_log_weights), extra]
-        ).tolist()
+        trouble = torch.stack([everyone.isnan().sum().double(), all_log_weights.max().double()])
+        readings = torch.cat([weight_statistics(all_log_weights), trouble]).tolist()  # one wait
+        ess, kl, log_evidence, log_evidence_se, failures, largest = readings
         state = replace(state, num_evaluations=state.num_evaluations + total)
         if failures or not math.isfinite(largest):
             state = _record_trouble(state, plan, particles, everyone)
             # An overflowed draw has no weight, but zero times infinity would spoil every sum.
             particles = particles.where(log_proposal.isfinite()[:, None], 0.0)
+            shares = None if shares is None else shares.nan_to_num_(0.0)
 
         continues = plan.adaptation is None and state.num_frozen > 0
         version = state.batches[-1].version if continues else state.index
@@ -99,7 +97,6 @@ def step(
             particles, log_target, all_log_weights[own], all_log_weights, drawn_by, version
         )
         state = _with_batch(state, batch, plan)
-        ess, kl, log_evidence, log_evidence_se = numbers
         info = Iteration(
             index=state.index,
             kernel_names=proposal.names,
@@ -154,9 +151,13 @@ def _labels(counts: list[int], device: torch.device) -> Tensor:
     return torch.repeat_interleave(sizes, output_size=sum(counts))
 
 
-def _log_weights(log_target: Tensor, log_proposal: Tensor) -> Tensor:
-    """log π - log q. A point that its own proposal gives no density, by rounding, has failed."""
-    return log_target - log_proposal.nan_to_num(math.nan, math.inf, math.nan)
+def _believable(log_proposal: Tensor, dim: int) -> Tensor:
+    """NaN where a draw's density is so low that its own kernel must have overflowed.
+
+    Spread over all the numbers that the dtype can hold, such densities add up to under e⁻⁵⁰.
+    """
+    lowest = -50 - dim * (1 + math.log(torch.finfo(log_proposal.dtype).max))
+    return log_proposal.where(log_proposal > lowest, math.nan)
 
 
 def _with_batch(state: State, batch: Batch, plan: Plan) -> State:
