@@ -16,7 +16,7 @@ import torchpmc as pmc
 pytestmark = pytest.mark.xdist_group("ranks")
 
 
-def launch(mode, folder):
+def launch(*arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -25,18 +25,16 @@ def launch(mode, folder):
     if sys.platform == "linux":
         environment["GLOO_SOCKET_IFNAME"] = "lo"
     options = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}".split()
-    command = [sys.executable, "-m", "torch.distributed.run", *options, two_ranks.__file__]
-    return subprocess.run(
-        [*command, mode, folder], env=environment, capture_output=True, text=True, timeout=300
-    )
+    command = [sys.executable, "-m", "torch.distributed.run", *options, *arguments]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    killed = launch("killed", folder)
+    killed = launch(two_ranks.__file__, "killed", folder)
     assert killed.returncode != 0 and (folder / "checkpoint").exists()
-    finished = launch("whole", folder)
+    finished = launch(two_ranks.__file__, "whole", folder)
     assert finished.returncode == 0, finished.stderr
     return folder
 
@@ -73,3 +71,12 @@ def test_the_answers_are_those_of_one_process(folder):
 def test_one_process_resumes_the_checkpoint_of_two(folder):
     resumed = two_ranks.walks(pmc.Checkpoint(folder / "checkpoint"))
     assert torch.equal(resumed.particles, pmc.Result.load(folder / "walks.0").particles)
+
+
+def test_the_command_line_under_torchrun(tmp_path):
+    config = Path(__file__).parents[2] / "configs" / "eight_schools.yaml"
+    finished = launch("-m", "torchpmc", "run", config, "--out", tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    assert finished.stderr.count("Saved to") == 1 and len(list(tmp_path.rglob("events*"))) == 1
+    result = pmc.Result.load(tmp_path)
+    assert result.reliable and abs(result.log_evidence + 31.31135) < 4 * result.log_evidence_se

@@ -54,7 +54,8 @@ def climb(surface: Surface, starts: Tensor, heights: Tensor) -> Peaks:
     """Where the climbers end. Those that join another, or can no longer matter, are dropped."""
     identity = torch.eye(surface.dim, dtype=starts.dtype, device=starts.device)
     active = Peaks(starts, heights, identity.repeat(len(starts), 1, 1), heights.isnan())
-    ended, heaviest = active.select(slice(0)), active._replace(heights=heights - math.inf)
+    ended, heaviest = active.select(slice(0)), active
+    tops, record = ended, torch.full_like(heights, -math.inf)  # the log mass of `heaviest`
     radius = 3 * (1 + starts.norm(dim=1))
     stalls, pace = torch.zeros_like(heights), torch.zeros_like(heights)
     for steps_left in reversed(range(MAX_STEPS)):
@@ -69,9 +70,11 @@ def climb(surface: Surface, starts: Tensor, heights: Tensor) -> Peaks:
         taken = torch.where(gain > 0, lengths[choice], 0.0)
         move = torch.where(gain[:, None] > 0, taken[:, None] * direction, 0.0)
         here = active._replace(frames=frames)
-        heaviest = here.where(fitted & (here.log_masses > heaviest.log_masses), heaviest)
+        masses = here.log_masses
+        heavier = fitted & (masses > record)
+        heaviest, record = here.where(heavier, heaviest), masses.where(heavier, record)
         # Down a funnel's neck the density rises while the mass falls. Go back to the mass.
-        misled = fitted & (here.log_masses < heaviest.log_masses - NEGLIGIBLE_LOG_MASS)
+        misled = fitted & (masses < record - NEGLIGIBLE_LOG_MASS)
         smooth = (gain < 0.01) & (promise < 0.02) & fitted & ~misled
         active = Peaks(active.points + move, best.maximum(active.heights), frames, smooth)
 
@@ -81,13 +84,17 @@ def climb(surface: Surface, starts: Tensor, heights: Tensor) -> Peaks:
         stalls = torch.where(gain < 0.01, stalls + 1, 0)
         pace = gain.maximum(pace / 2)
         done = smooth | misled | (stalls >= torch.where(fitted, 3, 6))
-        ended = ended.extend(heaviest.where(misled, active).select(done))
+        if done.any():
+            ended = ended.extend(heaviest.where(misled, active).select(done))
+            tops = ended.select(ended.smooth)
         going = ~done
-        if len((tops := ended.select(ended.smooth)).points):
+        if len(tops.points):
             hope = active.log_masses + steps_left * pace + NEGLIGIBLE_LOG_MASS
             going &= (hope > tops.log_masses.max()) & ~_beside(tops, active).any(0)
-        active, heaviest = active.select(going), heaviest.select(going)
-        radius, stalls, pace = radius[going], stalls[going], pace[going]
+        if not going.all():
+            rows = torch.nonzero(going)[:, 0]
+            active, heaviest = active.select(rows), heaviest.select(rows)
+            radius, stalls, pace, record = radius[rows], stalls[rows], pace[rows], record[rows]
     return ended.extend(active)
 
 

@@ -18,6 +18,7 @@ from torch import Tensor
 from ..core.randomness import standard_normal
 from ..core.resampling import shuffled_indices
 from ..kernels import KernelMixture
+from ..kernels.blocks import Moves
 from .components import kin_of, scale_trils
 from .surface import Surface
 
@@ -43,6 +44,7 @@ def scout(
     points, ratios, masses = points[order[:count]], ratios[:count], masses[:count]
     floor = min(float(ratios[-1]), limit)
     heights = ratios + proposal.log_prob(points)
+    kernels = proposal.batched(surface.dim)
     trils = scale_trils(proposal, surface.dim) * (2.5 / math.sqrt(surface.dim))
     # The more components a target has needed, the longer its scouts are given to get anywhere.
     patience = min(5, sum(name.startswith("added") for name in proposal.names) // 5)
@@ -65,7 +67,7 @@ def scout(
             noise = standard_normal(points.shape, points) * stride
             trial = points + (shapes @ noise[..., None])[..., 0]
             level = surface.heights(trial)
-            ratio = level - proposal.log_prob(trial)
+            ratio = level - kernels.log_mixture(proposal.alpha, Moves(trial.to(proposal.alpha)))
             accept = (ratio >= floor) & (torch.rand_like(level).log() < level - heights)
             points = trial.where(accept[:, None], points)
             heights, ratios = level.where(accept, heights), ratio.where(accept, ratios)

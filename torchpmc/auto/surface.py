@@ -48,10 +48,12 @@ class Surface:
         """Log densities of `points [..., dim]`, with -inf for whatever is not finite."""
         flat = points.reshape(-1, self.dim).to(self.like.dtype)
         usable = flat.isfinite().all(1)
-        self.num_evaluations += int(usable.sum())
+        count = int(usable.sum())
+        self.num_evaluations += count
         logs = flat.new_full((len(flat),), -math.inf, dtype=torch.float64)
-        if usable.any():
-            logs[usable] = self.ranks.map(self.target.log_prob, flat[usable]).double()
+        if count:
+            rows = slice(None) if count == len(flat) else usable
+            logs[rows] = self.ranks.map(self.target.log_prob, flat[rows]).double()
         return logs.nan_to_num(-math.inf, -math.inf, -math.inf).view(points.shape[:-1])
 
     def slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:

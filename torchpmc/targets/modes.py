@@ -15,6 +15,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from .shapes import quick_broadcasting
+
 
 @contextmanager
 def run_defaults(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
@@ -23,7 +25,7 @@ def run_defaults(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
     torch.set_default_dtype(dtype)
     try:
         # A device context slows every operation, so it is entered only when it changes something.
-        with nullcontext() if torch.empty(0).device == device else device:
+        with nullcontext() if torch.empty(0).device == device else device, quick_broadcasting():
             yield
     finally:
         torch.set_default_dtype(previous)

@@ -14,6 +14,7 @@ from pyro.distributions import DiscreteHMM
 from torch import Tensor, distributions
 from torch.nn.functional import softplus
 
+from ..shapes import broadcast_shapes
 from ..validity import compact
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -75,12 +76,9 @@ def total_log_prob(fn: Any, value: Tensor) -> Tensor:
 
 
 def full_shape(fn: Any, value: Tensor) -> torch.Size:
-    """The shape of `fn.log_prob(value)`, without the slow import in `torch.broadcast_shapes`."""
-    first = torch.Size(fn.batch_shape)
-    second = value.shape[: max(0, value.dim() - len(fn.event_shape))]
-    if first == second:
-        return first
-    return torch.broadcast_tensors(*(torch.empty(()).expand(s) for s in (first, second)))[0].shape
+    """The shape of `fn.log_prob(value)`."""
+    outer = value.shape[: max(0, value.dim() - len(fn.event_shape))]
+    return broadcast_shapes(fn.batch_shape, outer)
 
 
 def log_sum_exp(table: Tensor, dim: int) -> Tensor:

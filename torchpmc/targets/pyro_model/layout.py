@@ -30,10 +30,7 @@ class Latent:
     def of(cls, site: Site, start: int, used: Tensor | None = None) -> Latent:
         """Lay a site out from column `start`."""
         shape = site.shape
-        transform = _transform(site)
-        # Asking an elementwise transform would import sympy, which takes longer than many runs.
-        elementwise = innermost(prior_support(site.fn)).event_dim == 0
-        free_shape = shape if elementwise else torch.Size(transform.inverse_shape(shape))
+        free_shape = torch.Size(_transform(site).inverse_shape(shape))
         size = math.prod(free_shape) if used is None else int(_spread(used, free_shape).sum())
         mask = unmasked(site)[1]
         masked = mask is False or (isinstance(mask, Tensor) and used is None and not mask.all())
