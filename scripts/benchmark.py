@@ -17,6 +17,7 @@ BENCHMARKS = {
     "iteration": iteration.against_random_numbers,
     "pypmc": iteration.against_pypmc,
     "growth": iteration.growth,
+    "start": pyro_speed.whole_wait,
     "pyro": pyro_speed.speed,
     "memory": pyro_speed.memory,
     "ranks": ranks.two_against_one,

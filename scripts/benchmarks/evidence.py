@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .accuracy import timed_sample
 from .hard_targets import CASES
 from .report import isolated, print_table
 
-CAP = 240.0
+CAP = 900.0
 # Each box holds all but 1e-6 of its target, so log Z is minus the log of its volume.
 BOXES = {
     "four_modes": np.array([[-10.0, 10.0]] * 10),
@@ -25,6 +26,7 @@ BOXES = {
 
 class Outcome(NamedTuple):
     log_evidence: float
+    se: float
     seconds: float
     evaluations: int
 
@@ -40,16 +42,12 @@ class Likelihood:
         return self.log_prob(torch.from_numpy(np.array(x, dtype=float))).numpy()
 
 
-def with_torchpmc(name: str, gradients: bool = True) -> Outcome:
+def with_torchpmc(name: str, gradients: bool = True, ess: int = 10_000) -> Outcome:
     prior = torch.distributions.Uniform(*torch.from_numpy(BOXES[name]).T)
     likelihood = Likelihood(name)
     function = likelihood.log_prob if gradients else pmc.blackbox(likelihood, vectorized=True)
-    result, seconds = timed_sample(pmc.Posterior(prior, function), seed=0)
-    return Outcome(result.log_evidence, seconds, result.num_evaluations)
-
-
-def with_blackbox(name: str) -> Outcome:
-    return with_torchpmc(name, gradients=False)
+    result, seconds = timed_sample(pmc.Posterior(prior, function), seed=0, ess=ess)
+    return Outcome(result.log_evidence, result.log_evidence_se, seconds, result.num_evaluations)
 
 
 def with_nautilus(name: str) -> Outcome:
@@ -65,7 +63,8 @@ def with_nautilus(name: str) -> Outcome:
         seed=0,
     )
     sampler.run(discard_exploration=True)
-    return Outcome(sampler.log_z, time.perf_counter() - started, likelihood.count)
+    seconds = time.perf_counter() - started
+    return Outcome(sampler.log_z, sampler.n_eff**-0.5, seconds, likelihood.count)
 
 
 def with_pocomc(name: str) -> Outcome:
@@ -76,12 +75,13 @@ def with_pocomc(name: str) -> Outcome:
     prior = pocomc.Prior([uniform(low, high - low) for low, high in BOXES[name]])
     sampler = pocomc.Sampler(prior, likelihood, vectorize=True, random_state=0)
     sampler.run(progress=False)
-    return Outcome(sampler.evidence()[0], time.perf_counter() - started, likelihood.count)
+    return Outcome(*sampler.evidence(), time.perf_counter() - started, likelihood.count)
 
 
 SAMPLERS = {
     "torchpmc": with_torchpmc,
-    "torchpmc, no gradients": with_blackbox,
+    "torchpmc, no gradients": partial(with_torchpmc, gradients=False),
+    "torchpmc, `ess=100_000`": partial(with_torchpmc, ess=100_000),
     "nautilus": with_nautilus,
     "pocoMC": with_pocomc,
 }
@@ -100,6 +100,7 @@ def against_evidence_samplers() -> None:
             "Seconds": f"{mark}{seconds:.2f}",
             "Ratio": f"{mark}{seconds / baseline.setdefault(name, seconds):,.1f}",
             "Error of log Z": f"{outcome.log_evidence - exact:+.3f}" if outcome else "",
+            "Its own error bar": f"{outcome.se:.3f}" if outcome else "",
             "Evaluations": f"{outcome.evaluations:,}" if outcome else "",
         }
 

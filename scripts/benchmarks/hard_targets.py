@@ -156,6 +156,15 @@ def distant_twins() -> Case:
     return mixture(torch.tensor([[0.0] * 3, [60.0, -40, 0]], dtype=F64), [1.0, 1.0], [0.7, 0.3])
 
 
+def narrow_neighbour() -> Case:
+    """One of ten parameters has a second mode, a twentieth as wide and twelve sds away."""
+    line = mixture(torch.tensor([[0.0], [12.0]], dtype=F64), [1.0, 0.05], [0.7, 0.3])
+    return Case(
+        lambda x: line.log_prob(x[:, :1]) + normal(x[:, 1:]), 10,
+        lambda x: line.statistic(x[:, :1]), line.expected,
+    )  # fmt: skip
+
+
 def grid_of_modes() -> Case:
     line = torch.linspace(-8, 8, 5, dtype=F64)
     return mixture(torch.cartesian_prod(line, line), [0.15] * 25, [0.04] * 25)
@@ -259,7 +268,7 @@ CASES: dict[str, Callable[[], Case]] = {
     make.__name__: make
     for make in (
         four_modes, banana, funnel, centred_schools, correlated_normal, two_scales, needle, decoy,
-        spike_on_slab, distant_twins, grid_of_modes, skewed, cauchys, heavy_tails, ring,
-        rosenbrock, wave, far_away, kinks, box, corner, ripples,
+        spike_on_slab, distant_twins, narrow_neighbour, grid_of_modes, skewed, cauchys,
+        heavy_tails, ring, rosenbrock, wave, far_away, kinks, box, corner, ripples,
     )
 }  # fmt: skip

@@ -1,8 +1,13 @@
-"""The speed and the memory of PyroTarget."""
+"""The speed and the memory of a Pyro model, and the wait for a whole command."""
 
 from __future__ import annotations
 
+import subprocess
+import sys
+import tempfile
 import timeit
+from functools import partial
+from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
@@ -12,7 +17,7 @@ from pyro import poutine
 from torchpmc import PyroTarget
 
 from .posteriordb import eight_schools
-from .report import peak_gigabytes
+from .report import median_seconds, peak_gigabytes, print_table
 
 
 def robust_regression(X, y):
@@ -53,3 +58,20 @@ def memory() -> None:
     assert target.log_prob(x).isfinite().all()
     target.values(x)
     print(f"100,000 particles on 5,000 rows, peak memory: {peak_gigabytes():.2f} GB")
+
+
+def whole_wait() -> None:
+    config = Path(__file__).parents[2] / "configs" / "eight_schools.yaml"
+    with tempfile.TemporaryDirectory() as out:
+        commands = {
+            "`import torch, pyro`": ["-c", "import torch, pyro"],
+            "`import torchpmc, pyro`": ["-c", "import torchpmc, pyro"],
+            "`torchpmc run`": ["-m", "torchpmc", "run", str(config), "--out", out, "--overwrite"],
+        }
+        run = partial(subprocess.run, check=True, capture_output=True)
+        works = [partial(run, [sys.executable, *words]) for words in commands.values()]
+        times = median_seconds(*works, repeats=5)
+    print_table(
+        {"Process": name, "Seconds": f"{seconds:.2f}", "Ratio": f"{seconds / times[0]:.2f}"}
+        for name, seconds in zip(commands, times, strict=True)
+    )

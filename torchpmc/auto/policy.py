@@ -58,7 +58,7 @@ class Policy(Callback):
         surface = Surface(run.target, like, run.ranks, half)
         initial = without_guide(self.initial, run.target)
         with run.plan.stream(0, 4, shared=True), torch.no_grad():
-            findings = search(surface, given_points(initial, run.target.dim, like))
+            findings = search(surface, given_points(initial, run.target.dim, like), self.goal)
         earlier = None
         if isinstance(self.initial, Result):
             earlier = self.initial.proposal.snapshot().to(like)

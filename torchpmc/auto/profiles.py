@@ -1,16 +1,19 @@
-"""Walks along straight lines from a peak: how wide it really is, and whether it ends at all."""
+"""Walks along straight lines from a peak: how wide it is, what lies beyond, and whether it ends."""
 
 from __future__ import annotations
 
 import math
 
 import torch
+from torch import Tensor
 
+from ..core.randomness import standard_normal
 from .ascent import Peaks
 from .surface import Surface
 
 REACH = 1.5  # standard deviations
 DROP = REACH**2 / 2  # what a normal's log density loses over that distance
+NEAREST, SPACING, STOPS = 2.5, 1.25, 14  # a ray is sampled from 2.5 to 57 standard deviations
 
 
 def measured(surface: Surface, peaks: Peaks) -> Peaks:
@@ -41,6 +44,41 @@ def measured(surface: Surface, peaks: Peaks) -> Peaks:
     return peaks._replace(frames=peaks.frames * stretch[:, None])
 
 
+def beyond_valleys(surface: Surface, peaks: Peaks, num_rays: int) -> tuple[Tensor, Tensor]:
+    """Points, with their heights, where the density rises again along rays from the peaks.
+
+    A narrow mode has a basin too small for scattered starts to hit, and a ray costs far less than
+    an ascent.
+    """
+    owners = torch.arange(num_rays, device=peaks.points.device) % len(peaks.points)
+    origins = peaks.points[owners]
+    rays = torch.empty_like(origins)
+    for row, frame in enumerate(peaks.frames):
+        rays[row :: len(peaks.points)] = _directions(frame, len(owners[row :: len(peaks.points)]))
+    stops = torch.arange(STOPS, device=rays.device) + torch.rand_like(rays[:, :1])
+    points = origins[:, None] + (NEAREST * SPACING**stops)[..., None] * rays[:, None]
+    heights = surface.heights(points)
+    rises = (heights - heights.cummin(1).values).nan_to_num(0.0) > 1
+    best, stop = heights.where(rises, -math.inf).max(1)
+    found = rises.any(1)
+    return points[found, stop[found]], best[found]
+
+
+def _directions(frame: Tensor, count: int) -> Tensor:
+    """Steps of one standard deviation.
+
+    In many dimensions a random ray hits nothing, so most then move just one or two parameters, and
+    the others only as far as they are correlated with those.
+    """
+    dim = len(frame)
+    noise = standard_normal((count, dim), frame)
+    ranks = torch.rand_like(noise).argsort(1)
+    moved = 1 + (torch.rand_like(noise[:, :1]) < 2 / 3)
+    sparse = (noise * (ranks < moved) / frame.norm(dim=1)) @ frame
+    white = noise.where(torch.rand_like(noise[:, :1]) < min(1.0, (4.5 / dim) ** 2), sparse)
+    return white / white.norm(dim=1, keepdim=True) @ frame.T
+
+
 def has_endless_tail(surface: Surface, peak: Peaks) -> bool:
     """Whether, along an axis of the first peak or a coordinate, mass never stops arriving.
 
@@ -48,6 +86,8 @@ def has_endless_tail(surface: Surface, peak: Peaks) -> bool:
     finite. Each ray goes further only while it has not, so few targets see a far point.
     """
     point, top, frame, _ = (part[0] for part in peak)
+    if top + 1 == top and top > 0:
+        return True  # the ascent rose until rounding hid every step
     rays = torch.cat([frame.T, frame.norm(dim=1).diag()])
     rays = torch.cat([rays, -rays])
     masses = top.expand(len(rays))

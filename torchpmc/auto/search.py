@@ -16,11 +16,12 @@ from ..engine.start import initial_mixture, initial_points
 from ..kernels import KernelMixture
 from ..results import Result
 from .ascent import NEGLIGIBLE_LOG_MASS, Peaks, climb, distinct
-from .profiles import has_endless_tail, measured
+from .profiles import STOPS, beyond_valleys, has_endless_tail, measured
 from .settling import settled
 from .surface import Surface
 
 NUM_CANDIDATES = 512
+MAX_RAYS = 250
 MAX_WAVES = 8
 MAX_ROUGH_PEAKS = 12
 MAX_MODES = 64
@@ -36,7 +37,7 @@ class Findings(NamedTuple):
     improper: bool
 
 
-def search(surface: Surface, given: Tensor | None) -> Findings:
+def search(surface: Surface, given: Tensor | None, goal: float) -> Findings:
     """Climb from many places, and again for as long as that turns up new modes.
 
     If the waves run out first, the last wave's modes are withheld. They stand in for the modes
@@ -49,7 +50,8 @@ def search(surface: Surface, given: Tensor | None) -> Findings:
     per_wave = max(1, min(per_wave, affordable))
     order = _climbing_order(points, heights, per_wave)
     first, rest = order[:per_wave], order[per_wave:]
-    modes = seen = _significant(_climbed(surface, points[first], heights[first]))
+    modes = _significant(_climbed(surface, points[first], heights[first]))
+    modes = seen = _with_neighbours(surface, modes, goal, 1 + per_wave // 4)
     found_more = float(modes.log_masses.softmax(0)[modes.smooth][1:].sum()) > 1e-4
     for wave in range(MAX_WAVES if found_more else 0):
         if not surface.affords(per_wave * (surface.derivative_cost + 8)):
@@ -89,17 +91,33 @@ def given_points(initial: Any, dim: int, like: Tensor) -> Tensor | None:
 
 def _climbed(surface: Surface, starts: Tensor, heights: Tensor) -> Peaks:
     """The distinct peaks above `starts`, with measured widths."""
-    peaks = distinct(climb(surface, starts, heights))
-    level = (peaks.heights[peaks.smooth] if peaks.smooth.any() else peaks.heights).max()
-    # A plateau far below, such as a floor under the log density, has no mass to speak of.
-    peaks = peaks.select(peaks.heights >= level - 200 - 20 * surface.dim)
+    peaks = _near_the_top(distinct(climb(surface, starts, heights)))
     peaks = peaks.select(peaks.heights.argsort(descending=True, stable=True))
     peaks = peaks.select(peaks.smooth | ((~peaks.smooth).cumsum(0) <= MAX_ROUGH_PEAKS))
     return distinct(measured(surface, peaks))
 
 
+def _with_neighbours(surface: Surface, modes: Peaks, goal: float, climbers: int) -> Peaks:
+    """Add the modes that rays from the heaviest ones lead to. A low ESS `goal` buys fewer rays."""
+    num_rays = int(min(MAX_RAYS, goal / 40, surface.budget.evaluations / (10 * STOPS)))
+    if not num_rays or not surface.affords(num_rays * STOPS):
+        return modes
+    points, heights = beyond_valleys(surface, modes.select(slice(4)), num_rays)
+    if not len(points):
+        return modes
+    rows = _climbing_order(points, heights, climbers)[:climbers]
+    return _significant(distinct(modes.extend(_climbed(surface, points[rows], heights[rows]))))
+
+
+def _near_the_top(peaks: Peaks) -> Peaks:
+    """A plateau far below, such as a floor under the log density, has no mass to speak of."""
+    level = (peaks.heights[peaks.smooth] if peaks.smooth.any() else peaks.heights).max()
+    return peaks.select(peaks.heights >= level - 200 - 20 * peaks.points.shape[1])
+
+
 def _significant(peaks: Peaks) -> Peaks:
     """Drop what is far lighter than the heaviest peak whose mass can be trusted."""
+    peaks = _near_the_top(peaks)
     masses = peaks.log_masses
     heaviest = (masses[peaks.smooth] if peaks.smooth.any() else masses).max()
     return peaks.select(masses >= heaviest - NEGLIGIBLE_LOG_MASS)
