@@ -31,4 +31,8 @@ def test_shapes_broadcast_as_in_torch(shapes):
 
 def test_a_run_neither_waits_for_sympy_nor_leaves_torch_changed():
     finished = subprocess.run([sys.executable, "-c", FRESH_RUN], capture_output=True, text=True)
-    assert finished.stdout.split() == ["True", "True"], finished.stderr
+    assert finished.returncode == 0, finished.stderr
+    restored, spared = finished.stdout.split()
+    assert restored == "True"
+    if torch.__version__ >= "2.13":  # older versions import it for vmap
+        assert spared == "True"

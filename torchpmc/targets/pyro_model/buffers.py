@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -26,6 +27,8 @@ class BatchedBuffers(TorchFunctionMode):
             return func(self._batched(args[0]), *args[1:], **kwargs)
         if name == "binomial":  # its batching rule is wrong unless both arguments are batched
             return func(*map(self._batched, args), **kwargs)
+        if name == "new_tensor":  # which vmap refuses in torch 2.4
+            return func(torch.empty(0, dtype=args[0].dtype), *args[1:], **kwargs)
         if name == "clamp_":  # for which vmap would loop, and warn
             return args[0].copy_(Tensor.clamp(*args, **kwargs))
         if name in (*_FACTORIES, "__setitem__"):
