@@ -54,8 +54,8 @@ def climb(surface: Surface, starts: Tensor, heights: Tensor) -> Peaks:
     """Where the climbers end. Those that join another, or can no longer matter, are dropped."""
     identity = torch.eye(surface.dim, dtype=starts.dtype, device=starts.device)
     active = Peaks(starts, heights, identity.repeat(len(starts), 1, 1), heights.isnan())
-    ended, heaviest = active.select(slice(0)), active
-    tops, record = ended, torch.full_like(heights, -math.inf)  # the log mass of `heaviest`
+    ended = tops = active.select(slice(0))  # `tops` are the smooth ones
+    heaviest, record = active, torch.full_like(heights, -math.inf)  # and its log mass
     radius = 3 * (1 + starts.norm(dim=1))
     stalls, pace = torch.zeros_like(heights), torch.zeros_like(heights)
     for steps_left in reversed(range(MAX_STEPS)):

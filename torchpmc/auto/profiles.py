@@ -50,11 +50,10 @@ def beyond_valleys(surface: Surface, peaks: Peaks, num_rays: int) -> tuple[Tenso
     A narrow mode has a basin too small for scattered starts to hit, and a ray costs far less than
     an ascent.
     """
-    owners = torch.arange(num_rays, device=peaks.points.device) % len(peaks.points)
-    origins = peaks.points[owners]
-    rays = torch.empty_like(origins)
-    for row, frame in enumerate(peaks.frames):
-        rays[row :: len(peaks.points)] = _directions(frame, len(owners[row :: len(peaks.points)]))
+    origins, rays = peaks.points.new_empty(2, num_rays, surface.dim)
+    for row, (point, frame) in enumerate(zip(peaks.points, peaks.frames, strict=True)):
+        own = slice(row, None, len(peaks.points))
+        origins[own], rays[own] = point, _directions(frame, len(rays[own]))
     stops = torch.arange(STOPS, device=rays.device) + torch.rand_like(rays[:, :1])
     points = origins[:, None] + (NEAREST * SPACING**stops)[..., None] * rays[:, None]
     heights = surface.heights(points)

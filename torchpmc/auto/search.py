@@ -111,7 +111,7 @@ def _with_neighbours(surface: Surface, modes: Peaks, goal: float, climbers: int)
 
 def _near_the_top(peaks: Peaks) -> Peaks:
     """A plateau far below, such as a floor under the log density, has no mass to speak of."""
-    level = (peaks.heights[peaks.smooth] if peaks.smooth.any() else peaks.heights).max()
+    level = _trusted_max(peaks.heights, peaks.smooth)
     return peaks.select(peaks.heights >= level - 200 - 20 * peaks.points.shape[1])
 
 
@@ -119,8 +119,12 @@ def _significant(peaks: Peaks) -> Peaks:
     """Drop what is far lighter than the heaviest peak whose mass can be trusted."""
     peaks = _near_the_top(peaks)
     masses = peaks.log_masses
-    heaviest = (masses[peaks.smooth] if peaks.smooth.any() else masses).max()
-    return peaks.select(masses >= heaviest - NEGLIGIBLE_LOG_MASS)
+    return peaks.select(masses >= _trusted_max(masses, peaks.smooth) - NEGLIGIBLE_LOG_MASS)
+
+
+def _trusted_max(values: Tensor, smooth: Tensor) -> Tensor:
+    """The largest value among the smooth peaks, or among all if none is smooth."""
+    return (values[smooth] if smooth.any() else values).max()
 
 
 def _between(modes: Peaks, count: int) -> Tensor:
