@@ -158,6 +158,11 @@ def test_scouts_flag_a_neck_that_there_was_no_budget_to_cover(monkeypatch):
     flagged(hard_targets.rosenbrock().target(), "Scouts found")
 
 
+def test_an_adapted_proposal_that_no_scout_tried_is_flagged(monkeypatch):
+    monkeypatch.setattr("torchpmc.auto.scouts.MAX_LEGS", 0)
+    flagged(hard_targets.skewed().target(), "before scouts could audit")
+
+
 def test_a_mode_that_was_seen_and_lost_is_flagged():
     class Forgetful(pmc.Callback):
         def on_start(self, run):
