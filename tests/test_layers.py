@@ -9,7 +9,7 @@ import torchpmc
 
 PACKAGE = Path(torchpmc.__file__).parent
 LEVELS = {"core": 0, "kernels": 1, "targets": 1, "adaptation": 2, "engine": 3, "results": 4}
-LEVELS |= {"training": 5, "auto": 6, "cli": 7}
+LEVELS |= {"training": 5, "callbacks": 6, "sampling": 7, "cli": 8}
 
 
 def test_imports_run_one_way():

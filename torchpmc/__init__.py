@@ -1,17 +1,17 @@
 """Population Monte Carlo on PyTorch: posteriors and evidence with honest error bars."""
 
 from .adaptation import MinimumVariance, MixtureEM, MixtureWeights
-from .auto.sample import sample
+from .callbacks.checkpoint import Checkpoint
+from .callbacks.progress import ProgressBar
+from .callbacks.signals import StopOnSignal
+from .callbacks.tensorboard import TensorBoardLogger
 from .core.errors import PMCError, PMCWarning, UnreliableWarning
 from .engine.batch import Reuse
 from .kernels import Conditional, KernelMixture, MultivariateStudentT, RandomWalk, ladder
 from .results import Result, compare
+from .sampling.sample import sample
 from .targets import Posterior, PyroTarget, Target, blackbox
 from .training.callback import Callback
-from .training.checkpoint import Checkpoint
-from .training.progress import ProgressBar
-from .training.signals import StopOnSignal
-from .training.tensorboard import TensorBoardLogger
 from .training.trainer import Trainer
 
 __all__ = [

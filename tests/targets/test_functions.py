@@ -18,7 +18,7 @@ from torch.testing import assert_close
 
 from torchpmc.core.errors import PMCError
 from torchpmc.targets import Posterior, Target, blackbox
-from torchpmc.targets.supports import bijection
+from torchpmc.targets.spaces.supports import bijection
 
 
 def bowl(x):

@@ -16,8 +16,8 @@ from torch.testing import assert_close
 
 from torchpmc.core.errors import PMCWarning
 from torchpmc.targets import PyroTarget
-from torchpmc.targets.modes import run_defaults
-from torchpmc.targets.pyro_model.parallel import Parallel
+from torchpmc.targets.calling.guards import run_defaults
+from torchpmc.targets.pyro_model.enumeration.parallel import Parallel
 
 FAST = BATCHED | ENUMERATED | IN_TURN
 CPU = torch.device("cpu")

@@ -21,9 +21,9 @@ from torch.testing import assert_close
 import torchpmc
 from torchpmc.core.errors import PMCError, PMCWarning
 from torchpmc.targets import PyroTarget
-from torchpmc.targets.pyro_model import draws
-from torchpmc.targets.pyro_model.enumeration import Sequential
-from torchpmc.targets.pyro_model.parallel import Parallel
+from torchpmc.targets.pyro_model.enumeration.parallel import Parallel
+from torchpmc.targets.pyro_model.enumeration.sequential import Sequential
+from torchpmc.targets.pyro_model.outputs import draws
 
 ROOT = Path(__file__).parents[2]
 POSTERIORDB = ROOT.parent / "shared" / "posteriordb"

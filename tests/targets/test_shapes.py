@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchpmc.targets.shapes import broadcast_shapes
+from torchpmc.targets.spaces.shapes import broadcast_shapes
 
 FRESH_RUN = """
 import sys, pyro, torch, torchpmc as pmc

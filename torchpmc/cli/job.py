@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from ..auto.sample import sample
 from ..core.errors import PMCError
 from ..kernels import KernelMixture
 from ..results import Result
-from ..targets.digest import digest
+from ..sampling.sample import sample
+from ..targets.calling.digest import digest
 from ..training.callback import Callback
 from ..training.trainer import Trainer, checked_callbacks
 from .keys import REQUIRED, parameters, require, section

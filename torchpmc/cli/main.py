@@ -16,13 +16,13 @@ from pathlib import Path
 
 import torch
 
+from ..callbacks.checkpoint import Checkpoint
+from ..callbacks.progress import ProgressBar
+from ..callbacks.signals import StopOnSignal
+from ..callbacks.tensorboard import TensorBoardLogger
 from ..core.errors import PMCError
 from ..core.ranks import Ranks, is_main_process
 from ..results import Result
-from ..training.checkpoint import Checkpoint
-from ..training.progress import ProgressBar
-from ..training.signals import StopOnSignal
-from ..training.tensorboard import TensorBoardLogger
 from . import folder
 from .config import apply_overrides, read_config
 from .job import Job

@@ -19,6 +19,7 @@ from ..core.resampling import shuffled_indices
 from ..core.weights import Estimate
 from ..kernels import KernelMixture
 from ..targets import BaseTarget
+from ..targets.description import Annotations
 from . import estimates, spreadsheet, storage
 from .entries import Names
 from .formatting import with_error
@@ -50,6 +51,10 @@ class Result:
         proposal: The mixture as the run left it.
         seed: The seed that repeats the run.
         improper_priors: The parameters whose priors leave the evidence undefined up to a factor.
+        method: How the draws were made: "mixture", "conditional" or "hamiltonian".
+        num_chains: 0 for independent draws. Otherwise row i belongs to the Markov chain
+            i % num_chains, the weights are equal, and errors come from comparing the chains.
+        annotations: The periods, axis names and labels of `values`.
         target: The target; None after `load`, unless given there.
     """
 
@@ -69,6 +74,9 @@ class Result:
     proposal: KernelMixture
     seed: int
     improper_priors: tuple[str, ...] = ()
+    method: str = "mixture"
+    num_chains: int = 0
+    annotations: Annotations = field(default_factory=Annotations)
     target: BaseTarget | None = None
     _streams_used: int = field(default=0, init=False)
 

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..core.errors import PMCError, whole_number
-from .failures import NoGradient, Quarantine
-from .modes import run_defaults
+from .calling.failures import NoGradient, Quarantine
+from .calling.guards import run_defaults
+from .description import Annotations, Columns
 
 _Self = TypeVar("_Self", bound="BaseTarget")
 
@@ -44,6 +45,39 @@ class BaseTarget(ABC):
     def improper_priors(self) -> tuple[str, ...]:
         """The names of the parameters whose priors do not integrate to one."""
         return ()
+
+    @property
+    def cost(self) -> int:
+        """Roughly how many numbers one evaluation computes. Unlike a timing, it is repeatable."""
+        return 10 * self.dim
+
+    def columns(self) -> dict[str, Columns]:
+        """The coordinates of each parameter. Empty if the target does not tell them apart."""
+        return {}
+
+    def annotations(self) -> Annotations:
+        """How to read `values`."""
+        return Annotations()
+
+    def verify(self, x: Tensor) -> bool:
+        """Compare `log_prob` with its plainest form at posterior draws `x`, on a bound target.
+
+        On a mismatch the target drops the short cut at fault and returns False: every density
+        that it gave before is then void.
+        """
+        return True
+
+    def doubts(self, x: Tensor) -> list[str]:
+        """Why a posterior with the equal-weight draws `x` may not be the model's, with cures."""
+        return []
+
+    def observations(self) -> dict[str, Tensor]:
+        """The observed data by site. Only a Pyro model has any."""
+        return {}
+
+    def pointwise_log_likelihood(self, x: Tensor) -> dict[str, Tensor]:
+        """The log density `[N, *batch]` of each observation, by site. Masked ones are NaN."""
+        return {}
 
     def bind(
         self: _Self, device: torch.device | str, dtype: torch.dtype, chunk_size: int | None = None

@@ -11,11 +11,11 @@ from torch.distributions import constraints
 
 from ..core.errors import PMCError, whole_number
 from .base import BaseTarget
-from .block import Block, add_where_possible
-from .digest import digest
-from .failures import excuse_saturation
-from .modes import Guard
-from .user_function import UserFunction
+from .calling.digest import digest
+from .calling.failures import excuse_saturation
+from .calling.guards import Guard
+from .calling.user_function import UserFunction
+from .spaces.block import Block, add_where_possible
 
 
 class Target(BaseTarget):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..core.errors import PMCError
-from .failures import is_numerical
+from .calling.failures import is_numerical
 
 # Tasks for each batch. Fixed, so that results do not depend on the number of workers.
 _POINTWISE_TASKS = 256

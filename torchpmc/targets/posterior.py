@@ -14,13 +14,14 @@ from torch.distributions import Distribution
 
 from ..core.errors import PMCError
 from .base import BaseTarget
-from .block import Block, add_where_possible, by_row
-from .digest import digest
-from .failures import excuse_saturation
-from .modes import Guard, validation
-from .supports import is_flat, prior_support
-from .user_function import Points, UserFunction
-from .validity import inside_support
+from .calling.digest import digest
+from .calling.failures import excuse_saturation
+from .calling.guards import Guard, validation
+from .calling.user_function import Points, UserFunction
+from .description import Columns
+from .spaces.block import Block, add_where_possible, by_row
+from .spaces.supports import is_flat, prior_support
+from .spaces.validity import inside_support
 
 
 class Posterior(BaseTarget):
@@ -67,6 +68,13 @@ class Posterior(BaseTarget):
     @property
     def improper_priors(self) -> tuple[str, ...]:
         return tuple(name for name, prior in self._priors.items() if is_flat(prior))
+
+    def columns(self) -> dict[str, Columns]:
+        found, start = {}, 0
+        for name, block in self._blocks.items():
+            found[name] = Columns(slice(start, start + block.size), not block.is_real)
+            start += block.size
+        return found
 
     def fingerprint(self) -> dict[str, str]:
         priors = {f"prior of {name!r}": digest(prior) for name, prior in self._priors.items()}

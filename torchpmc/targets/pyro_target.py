@@ -13,9 +13,10 @@ from torch.distributions import Distribution
 from ..core.errors import PMCError, warn
 from ..core.randomness import seeded
 from .base import BaseTarget
-from .digest import digest
-from .failures import Quarantine, excuse_saturation
-from .modes import run_defaults
+from .calling.digest import digest
+from .calling.failures import Quarantine, excuse_saturation
+from .calling.guards import run_defaults
+from .description import Columns
 
 if TYPE_CHECKING:
     from .pyro_model.joint import Joint
@@ -60,6 +61,14 @@ class PyroTarget(BaseTarget):
         return tuple(n for n, latent in self._bound()._joint.latents.items() if latent.improper)
 
     @property
+    def cost(self) -> int:
+        return self._bound()._joint.cost
+
+    def columns(self) -> dict[str, Columns]:
+        latents = self._bound()._joint.latents
+        return {name: Columns(each.columns, each.constrained) for name, each in latents.items()}
+
+    @property
     def batched(self) -> bool:
         """Whether the model runs many particles at a time, rather than on the slow path."""
         return self._bound()._joint.batched
@@ -70,7 +79,7 @@ class PyroTarget(BaseTarget):
         It holds the observed, discrete and deterministic sites. Arguments, if any are given,
         replace all of the model's own.
         """
-        from .pyro_model import draws
+        from .pyro_model.outputs import draws
 
         if args or kwargs:
             _named_arguments(self.model, args, kwargs)
@@ -80,7 +89,7 @@ class PyroTarget(BaseTarget):
 
     def from_guide(self, guide: Callable[..., Any]) -> Distribution:
         """A fitted guide as a distribution on the unconstrained space: `initial`, or a kernel."""
-        from .pyro_model.guides import as_distribution
+        from .pyro_model.outputs.guides import as_distribution
 
         bound = self._bound()
         device = bound.device
@@ -94,8 +103,8 @@ class PyroTarget(BaseTarget):
         return super().fingerprint() | {"latent sites": digest(sites)} | arguments
 
     def _prepare(self, chunk_limit: int | None) -> None:
-        from .pyro_model.program import Program
-        from .pyro_model.startup import start
+        from .pyro_model.startup.start import start
+        from .pyro_model.tracing.program import Program
 
         program = Program(self.model, self.args, self.kwargs, self._params, torch.empty(0))
         with seeded(0, device=self.device):
@@ -109,7 +118,7 @@ class PyroTarget(BaseTarget):
         return excuse_saturation(self._joint.log_prob(x), x)
 
     def _values(self, x: Tensor) -> dict[str, Tensor]:
-        from .pyro_model import draws
+        from .pyro_model.outputs import draws
 
         with seeded(0, device=self.device):  # the same points always have the same values
             values, left_out = draws.values(self._joint, x)
@@ -124,7 +133,7 @@ class PyroTarget(BaseTarget):
         return values
 
     def _draw_prior(self, n: int) -> Tensor:
-        from .pyro_model import draws
+        from .pyro_model.outputs import draws
 
         return draws.prior(self._joint, n)
 

@@ -61,6 +61,7 @@ def conclude(run: Run) -> Result:
             proposal=run.proposal.snapshot(),
             seed=run.plan.seed,
             improper_priors=tuple(run.target.improper_priors),
+            annotations=run.target.annotations(),
             target=run.target,
         )
         reasons = [doubt for callback in run.callbacks for doubt in callback.doubts(run, result)]

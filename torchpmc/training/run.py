@@ -33,6 +33,7 @@ class Run:
         target: The target, on the run's device.
         num_evaluations: Evaluations of the target so far.
         settings: The run's settings, as plain values by name.
+        stage: What the run is doing, in a word.
         progress: A guess at the share of the work that is done.
     """
 
@@ -51,6 +52,7 @@ class Run:
         self.settings: dict[str, str | int | float] = {}
         self.seed_was_given = False
         self.progress = 0.0
+        self.stage = "start"
         self.stop_reason: str | None = None
         self._open = ExitStack()
         self._finished = False

@@ -11,14 +11,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..failures import NoGradient, is_numerical
-from .buffers import BatchedBuffers
-from .enumeration import Run, Sequential
-from .layout import Latent, comes_and_goes
-from .parallel import Parallel
-from .program import Chooser, Kind, Program, Site, Sites
-from .scoring import site_value
-from .tape import Tape
+from ..calling.failures import NoGradient, is_numerical
+from .batching.buffers import BatchedBuffers
+from .batching.tape import Tape
+from .enumeration.parallel import Parallel
+from .enumeration.sequential import Run, Sequential
+from .scoring.layout import Latent, comes_and_goes
+from .scoring.sites import site_value
+from .tracing.program import Chooser, Kind, Program, Site, Sites
 
 _T = TypeVar("_T")
 
@@ -54,6 +54,8 @@ class Joint:
         self.needs_buffers = False
         self.differentiable = True
         self.tape: Tape | None = None
+        self.cost = 0
+        """How many numbers `log_prob` computes for each point."""
         self.chunk_size = 64
         """For `log_prob`."""
         self.model_chunk_size = 64

@@ -1,0 +1,1 @@
+"""Callbacks that watch, save or stop a run."""

@@ -1,0 +1,180 @@
+"""Saving a run after each iteration, and resuming it."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..adaptation import MinimumVariance, MixtureWeights
+from ..core.diagnostics import Iteration
+from ..core.errors import PMCError
+from ..core.files import read_tensors, write_tensors
+from ..engine.batch import Batch
+from ..engine.step import State
+from ..kernels import Independent, KernelMixture
+from ..kernels.storage import pack, unpack
+from ..training.callback import Callback
+from ..training.run import Run
+
+KIND, VERSION = "checkpoint", 1
+# Settings that say how far or where to run, rather than what is being run.
+MAY_CHANGE = ("max_iterations", "ess", "max_evaluations", "max_seconds", "device")
+_COUNTERS = ("index", "num_frozen", "num_evaluations", "num_failures")
+
+
+class Checkpoint(Callback):
+    """Save the run to the file `path` after every iteration, and resume from it if it exists.
+
+    A resumed run gives the same bits as an unbroken one. It may have a higher goal or budget, but
+    another target, other data or other settings are refused. `resume=False` starts afresh.
+    """
+
+    saves_the_others = True
+
+    def __init__(self, path: str | os.PathLike[str], *, resume: bool = True) -> None:
+        self.path, self.resume = Path(path), resume
+        self._identity: dict[str, Any] = {}
+
+    def prepare(self, run: Run) -> None:
+        self._identity = _identity(run)
+        if (stored := run.ranks.from_main(self._read)) is not None:
+            tensors, meta = stored
+            if not run.seed_was_given:
+                run.set_seed(meta["seed"])
+                self._identity["seed"] = meta["seed"]
+            self._require_same_run(run, tensors, meta)
+            _restore(run, {k: v.to(run.ranks.device, copy=True) for k, v in tensors.items()}, meta)
+
+    def on_iteration(self, run: Run, iteration: Iteration) -> None:
+        tensors, meta = _capture(run)
+        meta["identity"] = self._identity
+        run.ranks.from_main(lambda: write_tensors(self.path, KIND, VERSION, tensors, meta))
+
+    def _read(self) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
+        if self.path.is_dir():
+            raise PMCError(f"Checkpoint takes a file's path, but {self.path} is a folder.")
+        if self.resume and self.path.exists():
+            return read_tensors(self.path, KIND, VERSION)
+        return None
+
+    def _require_same_run(self, run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) -> None:
+        before, now = meta["identity"], self._identity
+        changed = [
+            f"{key} (was {before.get(key)}, is {now.get(key)})" if key in run.settings else key
+            for key in {**before, **now}
+            if before.get(key) != now.get(key)
+        ]
+        if not changed and not _same_density(run, tensors, len(meta["batches"]) - 1):
+            changed = ["the target's log density (its code or its data)"]
+        if changed:
+            raise PMCError(
+                f"Cannot resume from {self.path}. This changed since it was saved:"
+                f" {'; '.join(changed)}. Undo the change, or start afresh in another place."
+            )
+
+
+def _identity(run: Run) -> dict[str, Any]:
+    """What must stay the same for the saved draws to belong to this run."""
+    identity: dict[str, Any] = {k: v for k, v in run.settings.items() if k not in MAY_CHANGE}
+    identity |= {f"the target's {part}": d for part, d in run.target.fingerprint().items()}
+    reshapes = not isinstance(run.plan.adaptation, (MixtureWeights, MinimumVariance))
+    for name, kernel in run.proposal.named_kernels().items():
+        digest = hashlib.sha256(type(kernel).__name__.encode())
+        # The proposal may have been adapted in place by the run that is being resumed.
+        for tensor in () if reshapes and isinstance(kernel, Independent) else kernel.buffers():
+            digest.update(tensor.double().cpu().numpy().round(9).tobytes())
+        identity[f"kernel {name!r}"] = digest.hexdigest()[:16]
+    return identity
+
+
+def _same_density(run: Run, tensors: dict[str, Tensor], last: int) -> bool:
+    """Fingerprints cannot see all that a function reads, so evaluate it again at saved points."""
+    heights = tensors[f"batch{last}.log_target"]
+    rows = torch.nonzero(heights > -math.inf)[:, 0]
+    rows = rows[:: max(1, len(rows) // 32)]
+    now = run.target.log_prob(tensors[f"batch{last}.particles"][rows].to(run.ranks.device)).cpu()
+    tolerance = 1e-9 if now.dtype == torch.float64 else 1e-4
+    return not run.ranks.any(not torch.allclose(now, heights[rows], tolerance, tolerance))
+
+
+def _capture(run: Run) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    state, tensors = run.state, dict[str, Tensor]()
+
+    def keep(prefix: str, mixture: KernelMixture | None) -> list[dict[str, Any]] | None:
+        if mixture is None:
+            return None
+        parts, records = pack(mixture)
+        tensors.update({f"{prefix}.{key}": part for key, part in parts.items()})
+        return records
+
+    batches = []
+    for position, batch in enumerate(state.batches):
+        prefix = f"batch{position}"
+        tensors[f"{prefix}.particles"] = run.ranks.gather(batch.particles, len(batch))
+        tensors[f"{prefix}.log_target"] = run.ranks.gather(batch.log_target, len(batch))
+        tensors[f"{prefix}.log_weights"] = batch.all_log_weights
+        kernels = keep(f"{prefix}.proposal", batch.proposal)
+        batches.append({"version": batch.version, "kernels": kernels})
+    callbacks: dict[str, dict[str, Any]] = {}
+    for name, callback in _named_callbacks(run).items():
+        for key, value in callback.state_dict().items():
+            if isinstance(value, Tensor):
+                tensors[f"callback.{name}.{key}"] = value
+            else:
+                callbacks.setdefault(name, {})[key] = value
+    meta = {name: getattr(state, name) for name in (*_COUNTERS, "failed_point", "notes")}
+    return tensors, meta | {
+        "seed": run.plan.seed,
+        "kernels": keep("proposal", run.proposal),
+        "batches": batches,
+        "history": [asdict(iteration) for iteration in run.history],
+        "callbacks": callbacks,
+    }
+
+
+def _restore(run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) -> None:
+    def under(prefix: str) -> dict[str, Tensor]:
+        return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+
+    batches = []
+    for position, record in enumerate(meta["batches"]):
+        parts, drawn_by = under(f"batch{position}."), None
+        if record["kernels"] is not None:
+            drawn_by = unpack(under(f"batch{position}.proposal."), record["kernels"], run.proposal)
+        own = run.ranks.share(len(parts["log_weights"]))
+        particles, log_target = parts["particles"][own].clone(), parts["log_target"][own].clone()
+        weights = parts["log_weights"]
+        batches.append(
+            Batch(particles, log_target, weights[own], weights, drawn_by, record["version"])
+        )
+    saved = unpack(under("proposal."), meta["kernels"], run.proposal)
+    run.proposal.set_kernels(saved.named_kernels())
+    run.proposal.alpha = saved.alpha
+    run.state = State(
+        batches=tuple(batches),
+        failed_point=tuple(meta["failed_point"]),
+        notes=tuple(meta["notes"]),
+        **{name: meta[name] for name in _COUNTERS},
+    )
+    for record in meta["history"]:
+        lists = {key: tuple(record[key]) for key in ("kernel_names", "kernel_weights")}
+        run.history.append(Iteration(**record | lists))
+    for name, callback in _named_callbacks(run).items():
+        if state := meta["callbacks"].get(name, {}) | under(f"callback.{name}."):
+            callback.load_state_dict(state)
+
+
+def _named_callbacks(run: Run) -> dict[str, Callback]:
+    """Names that survive adding or removing callbacks of other classes."""
+    named: dict[str, Callback] = {}
+    for callback in run.callbacks:
+        name = type(callback).__name__
+        named[f"{name}{sum(type(other) is type(callback) for other in named.values())}"] = callback
+    return named

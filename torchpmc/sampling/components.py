@@ -1,0 +1,88 @@
+"""The mixture of `sample` as a dict of Student-t components, and its first form.
+
+Components whose names start with "guard" are defensive: heavy-tailed, and never fitted.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..engine.start import broad_distribution
+from ..kernels import Independent, KernelMixture
+from ..kernels.blocks import Moves
+from ..kernels.laws import Ellipse
+from .search.modes import MAX_MODES, Findings
+
+DEFENSIVE_SHARE = 0.08
+DEFENSIVE_DF = 3.0
+
+Components = dict[str, tuple[Ellipse, float]]
+
+
+def first_mixture(findings: Findings, earlier: KernelMixture | None, like: Tensor) -> Components:
+    """A component and a guard at each mode, beside broad components for modes that mislead."""
+    modes, dim = findings.modes.select(slice(MAX_MODES)), findings.spread.shape[1]
+    # Laplace's masses are rough, so light modes get more than their estimate.
+    shares = (modes.log_masses.clamp_min(-1e300) / 2).softmax(0)
+    shares = 0.9 * shares + 0.1 / len(shares)
+    df, heavy = like.new_tensor(min(300.0, 10.0 + 2 * dim)), like.new_tensor(DEFENSIVE_DF)
+    bulks = findings.bulks.select(slice(MAX_MODES))
+    locs, trils = bulks.points.to(like), triangular(bulks.frames).to(like)
+    parts: Components = {}
+    for index, (loc, tril, share) in enumerate(zip(locs, trils, shares.tolist(), strict=True)):
+        if usable(tril):
+            parts[f"mode{index}"] = Ellipse(loc, tril, df), 0.75 * share
+            if modes.smooth[index]:
+                parts[f"guard{index}"] = Ellipse(loc, 1.3 * tril, heavy), DEFENSIVE_SHARE * share
+    if "mode0" in parts:
+        parts["halo"] = Ellipse(locs[0], 10 * trils[0], heavy), 0.05
+    broad = broad_distribution(findings.spread.to(like), dim, like)
+    parts["broad"] = Ellipse(broad.loc, broad.scale_tril, broad.df), 0.12
+    if earlier is not None:
+        known = [part for part in components_of(earlier, dim).values() if part[1] > 0]
+        for index, (ellipse, weight) in enumerate(known):
+            own_df = df if ellipse.df is None else ellipse.df
+            parts[f"earlier{index}"] = ellipse._replace(df=own_df), 2 * weight
+    return parts
+
+
+def is_guard(name: str) -> bool:
+    return name.startswith("guard")
+
+
+def components_of(mixture: KernelMixture, dim: int) -> Components:
+    """The independent normal and Student-t components of a mixture, with their weights."""
+    return {
+        name: (ellipse, weight)
+        for (name, kernel), weight in zip(
+            mixture.named_kernels().items(), mixture.alpha.tolist(), strict=True
+        )
+        if isinstance(kernel, Independent) and (ellipse := kernel.law.ellipse(dim)) is not None
+    }
+
+
+def set_components(mixture: KernelMixture, parts: Components) -> None:
+    kernels = {name: Independent(ellipse) for name, (ellipse, _) in parts.items()}
+    mixture.set_kernels(kernels, [weight for _, weight in parts.values()])
+
+
+def kin_of(mixture: KernelMixture, points: Tensor) -> Tensor:
+    """For each point, the position of the fitted component most likely to have drawn it."""
+    logs = mixture.batched(points.shape[1]).log_kernels(Moves(points))
+    fitted = mixture.alpha.new_tensor([not is_guard(name) for name in mixture.names])
+    return (logs + (mixture.alpha * fitted).log()[:, None]).argmax(0)
+
+
+def scale_trils(mixture: KernelMixture, dim: int) -> Tensor:
+    return torch.stack([ellipse.scale_tril for ellipse, _ in components_of(mixture, dim).values()])
+
+
+def triangular(frames: Tensor) -> Tensor:
+    """The Cholesky factor of F Fᵀ, by QR, which keeps twice the digits."""
+    lower = torch.linalg.qr(frames.mT, mode="r")[1].mT
+    return lower * lower.diagonal(0, -2, -1).sign()[..., None, :]
+
+
+def usable(tril: Tensor) -> bool:
+    return bool(tril.isfinite().all() and (tril.diagonal() > 0).all())

@@ -1,0 +1,52 @@
+"""Moving a Laplace fit from the mode to the bulk, by gradients.
+
+In many dimensions a slight skew on every axis puts the mass far from the mode, where importance
+weights are too uneven to lead EM. Gradients at draws from the fit are not: their mean and their
+regression on the draws give a Newton step for the closest normal in the variational sense.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ...core.randomness import standard_normal
+from ..surface import Surface
+from .ascent import Peaks
+
+MIN_DIM = 16
+MAX_PEAKS = 4
+MAX_STEPS = 6
+
+
+def settled(surface: Surface, peaks: Peaks) -> Peaks:
+    """The peaks, with the points and frames of the heaviest smooth ones moved to their bulk."""
+    if surface.dim < MIN_DIM or not surface.has_gradients:
+        return peaks
+    points, frames = peaks.points.clone(), peaks.frames.clone()
+    for row in torch.nonzero(peaks.smooth)[:MAX_PEAKS, 0].tolist():
+        points[row], frames[row] = _settle(surface, points[row], frames[row])
+    return peaks._replace(points=points, frames=frames)
+
+
+def _settle(surface: Surface, centre: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+    half = standard_normal((6 * surface.dim, surface.dim), centre)
+    noise = torch.cat([half, -half])  # mirrored pairs cancel the linear part of the gradient
+    regress = torch.linalg.solve(noise.T @ noise, noise.T)
+    best, best_spread = (centre, frame), torch.inf
+    for _ in range(MAX_STEPS):
+        if surface.num_evaluations + len(noise) > surface.budget.evaluations:
+            break
+        heights, gradients = surface.slopes(centre + noise @ frame.T)
+        spread = float((heights + noise.square().sum(1) / 2).var())  # of the log weights
+        if not spread < best_spread or not gradients.isfinite().all():
+            break
+        best, enough = (centre, frame), spread < 0.1 or spread > 0.9 * best_spread
+        if enough:
+            break
+        best_spread, slopes = spread, gradients @ frame
+        curvature = -regress @ slopes
+        eigenvalues, rotation = torch.linalg.eigh((curvature + curvature.T) / 2)
+        root = rotation / eigenvalues.clamp(0.5, 2.0).sqrt() @ rotation.T
+        centre, frame = centre + frame @ root @ root @ slopes.mean(0), frame @ root
+    return best

@@ -1,0 +1,100 @@
+"""Telling a point that fails numerically from a bug, and making it cost only itself."""
+
+from __future__ import annotations
+
+import math
+import re
+import traceback
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.errors import PMCError
+
+_NUMERICAL_TYPES = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+_NUMERICAL_TEXT = re.compile(
+    r"to satisfy the constraint|to be within the support|math domain error|without overflow"
+    r"|cannot convert float NaN|infs or NaNs|probability tensor contains"
+    r"|expected a (positive|nonnegative) input"
+)
+_PATIENCE = 256  # points that may fail, before any has worked, until that counts as a bug
+
+
+class NoGradient(Exception):
+    """The density leaves torch on its way from the point to the answer."""
+
+
+def is_numerical(error: BaseException) -> bool:
+    """Whether an exception is of a kind that an extreme point causes in correct code."""
+    if isinstance(error, _NUMERICAL_TYPES):
+        return True
+    if isinstance(error, PMCError) or not isinstance(error, (ValueError, RuntimeError)):
+        return False
+    return _NUMERICAL_TEXT.search(str(error)) is not None
+
+
+def excuse_saturation(log_prob: Tensor, x: Tensor) -> Tensor:
+    """Turn +inf into NaN where `x` is so far out that a transform may have hit its boundary."""
+    infinite = log_prob == math.inf
+    if not infinite.any():
+        return log_prob
+    far = x.abs().amax(1) > -0.5 * math.log(torch.finfo(x.dtype).eps)
+    return log_prob.masked_fill(infinite & far, math.nan)
+
+
+class Quarantine:
+    """Evaluates batches, giving NaN to just those rows that raise a numerical error.
+
+    A function that has never worked is broken rather than unlucky, so its error is passed on.
+    """
+
+    def __init__(self, has_worked: bool = False) -> None:
+        self._has_worked = has_worked
+        self._failures = 0
+        self._error: Exception | None = None
+
+    def evaluate(
+        self, function: Callable[[Tensor], Tensor], x: Tensor, shape: tuple[int, ...] = ()
+    ) -> Tensor:
+        """`function(x)`, whose rows have `shape`."""
+        self._failures = 0
+        result = self._split(function, x, shape)
+        error, self._error = self._error, None
+        if error is not None and not self._has_worked:
+            raise error
+        return result
+
+    def _split(
+        self, function: Callable[[Tensor], Tensor], x: Tensor, shape: tuple[int, ...]
+    ) -> Tensor:
+        try:
+            result = function(x)
+        except Exception as error:
+            self._failures += len(x) == 1
+            if not is_numerical(error) or (self._failures > _PATIENCE and not self._has_worked):
+                raise
+            self._error = error
+            groups = _rows_to_retry(error, x)
+        else:
+            self._has_worked = True
+            return result
+        result = x.new_full((len(x), *shape), math.nan)
+        for rows in groups:
+            result[rows] = self._split(function, x[rows], shape)
+        return result
+
+
+def _rows_to_retry(error: Exception, x: Tensor) -> list[Tensor]:
+    """The rows that a distribution's validation passed if it says so, or else two halves."""
+    rows = torch.arange(len(x), device=x.device)
+    if len(x) == 1:
+        return []
+    frame = list(traceback.walk_tb(error.__traceback__))[-1][0]
+    in_validation = frame.f_globals.get("__name__") == "torch.distributions.distribution"
+    valid = frame.f_locals.get("valid") if in_validation else None
+    if isinstance(valid, Tensor) and valid.shape.count(len(x)) == 1:
+        passed = valid.movedim(valid.shape.index(len(x)), 0).reshape(len(x), -1).all(1)
+        return [rows[passed.to(x.device)]] if passed.any() else []
+    return list(rows.chunk(2))

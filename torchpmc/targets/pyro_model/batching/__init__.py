@@ -1,0 +1,1 @@
+"""Running a function of one point for many points, fast."""

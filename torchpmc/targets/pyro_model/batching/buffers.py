@@ -1,0 +1,43 @@
+"""Help for the parts of torch's and Pyro's distributions that write into fresh tensors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ...calling.guards import calling_frame
+
+_NOISE = ("normal_", "uniform_", "cauchy_", "exponential_", "geometric_", "log_normal_")
+_FACTORIES = ("zeros", "empty", "new_zeros", "new_empty")
+
+
+class BatchedBuffers(TorchFunctionMode):
+    """Under `torch.vmap`, gives such tensors a row for each point so that they can be written."""
+
+    def __init__(self, point: Tensor) -> None:
+        super().__init__()
+        self._point = point
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in _NOISE:
+            return func(self._batched(args[0]), *args[1:], **kwargs)
+        if name == "binomial":  # its batching rule is wrong unless both arguments are batched
+            return func(*map(self._batched, args), **kwargs)
+        if name == "new_tensor":  # which vmap refuses in torch 2.4
+            return func(torch.empty(0, dtype=args[0].dtype), *args[1:], **kwargs)
+        if name == "clamp_":  # for which vmap would loop, and warn
+            return args[0].copy_(Tensor.clamp(*args, **kwargs))
+        if name in (*_FACTORIES, "__setitem__"):
+            caller = str(calling_frame().f_globals.get("__name__"))
+            if name in _FACTORIES and caller.startswith("pyro."):
+                return self._batched(func(*args, **kwargs))
+            if name == "__setitem__" and caller == "torch.distributions.multinomial":
+                return args[0].masked_fill_(*args[1:])
+        return func(*args, **kwargs)
+
+    def _batched(self, tensor: Tensor) -> Tensor:
+        return tensor + self._point.new_zeros((), dtype=tensor.dtype)

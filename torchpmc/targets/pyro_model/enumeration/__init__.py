@@ -1,0 +1,1 @@
+"""Summing discrete sites out."""

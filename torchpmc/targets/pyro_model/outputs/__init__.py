@@ -1,0 +1,1 @@
+"""Values, prior and predictive draws, and guides as distributions."""

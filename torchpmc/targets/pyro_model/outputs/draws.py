@@ -1,0 +1,155 @@
+"""Values, prior draws and predictive draws for many points."""
+
+from __future__ import annotations
+
+import copy
+import math
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+from pyro.distributions import Unit
+from torch import Tensor, distributions
+
+from ....core.errors import PMCError
+from ...spaces.supports import is_flat, unwrapped
+from ...spaces.validity import parameter_checks
+from ..batching.buffers import BatchedBuffers
+from ..enumeration.parallel import Parallel
+from ..enumeration.sequential import first_option, pick
+from ..joint import Joint
+from ..scoring.families import full_shape
+from ..scoring.layout import comes_and_goes
+from ..scoring.sites import site_value
+from ..tracing.program import Kind, Site, placed
+from .tables import Table, replayed, tabulate
+
+_DETERMINISTIC_BYTES = 640 * 2**20
+
+
+def values(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
+    """The continuous and deterministic sites, and the names of any too large to hold.
+
+    A deterministic site sees one draw of the discrete sites given the point and the data.
+    """
+    wanted = joint.named(Kind.CONTINUOUS, Kind.DETERMINISTIC)
+    discrete_sites = joint.named(Kind.DISCRETE)
+    left_out, room = [], _DETERMINISTIC_BYTES
+    for name in sorted(joint.deterministic_sizes, key=joint.deterministic_sizes.__getitem__):
+        room -= len(x) * joint.deterministic_sizes[name] * x.element_size()
+        if room < 0:
+            left_out.append(name)
+    # Stopping there skips the likelihood. It is safe if every run meets the same sites.
+    kept = [name for name in wanted if name not in left_out]
+    same_sites = joint.batched and (not discrete_sites or isinstance(joint.enumeration, Parallel))
+    until = kept[-1] if same_sites else None
+    needs_choices = bool(discrete_sites) and (len(kept) > len(joint.latents) or not same_sites)
+
+    def at_point(point: Tensor, choices: Table) -> Table:
+        def discrete(site: Site) -> Tensor:
+            return pick(site, choices[site.name]) if site.name in choices else first_option(site)
+
+        sites, _ = joint.run(point, discrete, until)
+        return {
+            name: site_value(site)
+            for name, site in sites.items()
+            if site.kind in (Kind.CONTINUOUS, Kind.DETERMINISTIC) and name not in left_out
+        }
+
+    if joint.batched and not needs_choices and len(x) > joint.model_chunk_size:
+        with suppress(RuntimeError):  # the model itself deals with a point that fails
+            if table := replayed(joint, partial(at_point, choices={}), x):
+                return table, left_out
+    return tabulate(joint, at_point, x, needs_choices), left_out
+
+
+def prior(joint: Joint, count: int) -> Tensor:
+    """Unconstrained draws from the prior; an improper site is uniform on (-2, 2)."""
+
+    def at_point(uniform: Tensor, _: Table) -> Table:
+        drawn: Table = {}
+
+        def choose(site: Site) -> Tensor:
+            if site.kind is Kind.DISCRETE:
+                return _sample(site.fn, uniform)
+            latent = joint.latents.get(site.name)
+            if latent is None:
+                raise comes_and_goes(site.name)
+            free = uniform[latent.columns]
+            if not latent.improper:
+                with suppress(NotImplementedError):  # a density that has no sampler
+                    free = latent.unconstrain(site, _sample(site.fn, uniform))
+            drawn[site.name] = free
+            return latent.constrain(site, free.clone())[0]
+
+        joint.program.run(choose, until=list(joint.latents)[-1] if joint.batched else None)
+        for name in joint.latents.keys() - drawn.keys():
+            raise comes_and_goes(name)
+        return {"x": torch.cat([drawn[name] for name in joint.latents])}
+
+    uniform = 4 * torch.rand(count, joint.dim) - 2
+    return tabulate(joint, at_point, uniform, False).get("x", uniform * math.nan)
+
+
+def predictive(joint: Joint, x: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Table:
+    """Replicated observations, with the discrete and deterministic sites behind them."""
+    program, new_data = copy.copy(joint.program), bool(args or kwargs)
+    if new_data:
+        program.args, program.kwargs = placed((args, kwargs), program.like)
+        program.guarded = True
+
+    def at_point(point: Tensor, choices: Table) -> Table:
+        drawn = {}
+
+        def choose(site: Site) -> Tensor:
+            latent = joint.latents.get(site.name)
+            if latent is not None and not (new_data and latent.used is not None):
+                if site.shape != latent.shape:
+                    raise PMCError(
+                        f"The new arguments change the shape of the latent site {site.name!r},"
+                        f" whose posterior has shape {list(latent.shape)}. Keep its size, and"
+                        " sample new groups under another name."
+                    )
+                return latent.constrain(site, point[latent.columns])[0]
+            if site.name in choices and not (new_data and site.in_plate):
+                drawn[site.name] = pick(site, choices[site.name])
+            else:
+                drawn[site.name] = _sample(site.fn, point)
+            return drawn[site.name]
+
+        for name, site in program.run(choose).items():
+            value = site_value(site)
+            if site.kind is Kind.DETERMINISTIC:
+                drawn[name] = value
+            elif site.kind is Kind.OBSERVED and not (isinstance(site.fn, Unit) or is_flat(site.fn)):
+                with suppress(NotImplementedError):  # a density that has no sampler
+                    drawn[name] = _sample(site.fn.expand(full_shape(site.fn, value)), point)
+        return drawn
+
+    return tabulate(joint, at_point, x, True, program)
+
+
+def _sample(fn: Any, point: Tensor) -> Tensor:
+    """`fn.sample()` in a form that vmap can give its own random numbers for each point."""
+    inner = unwrapped(fn)
+    if type(inner).rsample in (distributions.Beta.rsample, distributions.Dirichlet.rsample):
+        # Their sampler is an autograd function, which vmap refuses.
+        is_beta = isinstance(inner, distributions.Beta)
+        concentration = (inner._dirichlet if is_beta else inner).concentration
+        gammas = _sample(distributions.Gamma(concentration, 1.0), point)
+        shares = gammas / gammas.sum(-1, keepdim=True)
+        return (shares[..., 0] if is_beta else shares).expand(fn.batch_shape + fn.event_shape)
+    try:
+        with BatchedBuffers(point):
+            if type(inner).rsample is distributions.Wishart.rsample:
+                # Its rsample goes on to a check that warns about sound draws and cannot be batched.
+                return inner._bartlett_sampling().expand(fn.batch_shape + fn.event_shape)
+            return fn.sample()
+    except NotImplementedError:
+        raise
+    except RuntimeError:
+        # torch's samplers raise on parameters that its densities merely turn into NaN.
+        if all(valid.all() for _, _, valid in parameter_checks(fn)):
+            raise
+        raise FloatingPointError("invalid parameters") from None

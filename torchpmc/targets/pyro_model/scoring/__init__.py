@@ -1,0 +1,1 @@
+"""A site's coordinates and its log density."""

@@ -1,0 +1,111 @@
+"""Log densities of common families in fewer passes over memory than their own `log_prob`.
+
+A plate expands every parameter to the size of the data, so `log_prob` takes the logarithm of one
+scale thousands of times. Everything here equals `log_prob` up to rounding.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from pyro.distributions import DiscreteHMM
+from torch import Tensor, distributions
+from torch.nn.functional import softplus
+
+from ...spaces.shapes import broadcast_shapes
+from ...spaces.validity import compact
+
+_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+_SOFTPLUS_IS_LINEAR = 40.0  # to double precision
+_CATEGORICALS = ("torch.distributions.categorical", "pyro.distributions.torch")
+
+# Their formulas broadcast their parameters, so they can be given unexpanded ones.
+_ELEMENTWISE = {
+    family.log_prob
+    for family in (
+        distributions.Bernoulli,
+        distributions.Binomial,
+        distributions.Cauchy,
+        distributions.Exponential,
+        distributions.Gamma,
+        distributions.Laplace,
+        distributions.NegativeBinomial,
+        distributions.StudentT,
+    )
+}
+
+
+def log_prob(fn: Any, value: Tensor) -> Tensor:
+    """`fn.log_prob(value)`, in a shape that broadcasts to it."""
+    method = type(fn).log_prob
+    if method is distributions.Normal.log_prob:
+        scale = compact(fn.scale)
+        standard = (value - compact(fn.loc)) / (math.sqrt(2) * scale)
+        return -(scale.log() + _HALF_LOG_2PI) - standard.square()
+    if isinstance(fn, distributions.Categorical) and type(fn).__module__ in _CATEGORICALS:
+        return distributions.Categorical.log_prob(_unexpanded(fn, 1), value)
+    if method is distributions.MixtureSameFamily.log_prob and not fn.event_shape:
+        components = log_prob(fn.component_distribution, value.unsqueeze(-1))
+        weights = _unexpanded(fn.mixture_distribution, 1).logits.log_softmax(-1)
+        return log_sum_exp(components + weights, -1)
+    if method is DiscreteHMM.log_prob:
+        return _hidden_markov(fn, value)
+    if method in _ELEMENTWISE:
+        return _unexpanded(fn).log_prob(value)
+    return fn.log_prob(value)
+
+
+def total_log_prob(fn: Any, value: Tensor) -> Tensor:
+    """`fn.log_prob(value).sum()`."""
+    method = type(fn).log_prob
+    if method is distributions.Independent.log_prob:
+        return total_log_prob(fn.base_dist, value)
+    shape = full_shape(fn, value)
+    if method is distributions.Normal.log_prob:
+        scale, residuals = compact(fn.scale), value - compact(fn.loc)
+        if scale.numel() == 1:
+            squares = _total(residuals.square(), shape) / scale.reshape(()).square()
+        else:
+            squares = _total((residuals / scale).square(), shape)
+        return -0.5 * squares - _total(scale.log() + _HALF_LOG_2PI, shape)
+    if method is distributions.Bernoulli.log_prob and vars(fn).get("logits") is fn._param:
+        return -_total(softplus((1 - 2 * value) * fn.logits, 1, _SOFTPLUS_IS_LINEAR), shape)
+    return _total(log_prob(fn, value), shape)
+
+
+def full_shape(fn: Any, value: Tensor) -> torch.Size:
+    """The shape of `fn.log_prob(value)`."""
+    outer = value.shape[: max(0, value.dim() - len(fn.event_shape))]
+    return broadcast_shapes(fn.batch_shape, outer)
+
+
+def log_sum_exp(table: Tensor, dim: int) -> Tensor:
+    """`torch.logsumexp`, which is slow along a dimension of two."""
+    return torch.logaddexp(*table.unbind(dim)) if table.shape[dim] == 2 else table.logsumexp(dim)
+
+
+def _hidden_markov(fn: DiscreteHMM, value: Tensor) -> Tensor:
+    """The forward algorithm, multiplying steps in pairs. Pyro's own cannot run under vmap."""
+    emissions = fn.observation_dist.log_prob(value.unsqueeze(-1 - fn.observation_dist.event_dim))
+    steps = fn.transition_logits + emissions.unsqueeze(-2)  # [..., time, from, to]
+    while (count := steps.shape[-3]) > 1:
+        even, odd = steps[..., : count - 1 : 2, :, :], steps[..., 1::2, :, :]
+        pairs = log_sum_exp(even.unsqueeze(-1) + odd.unsqueeze(-3), -2)
+        steps = torch.cat([pairs, steps[..., count - count % 2 :, :, :]], -3)
+    return (fn.initial_logits + steps.squeeze(-3).logsumexp(-1)).logsumexp(-1)
+
+
+def _unexpanded(fn: Any, event_dim: int = 0) -> Any:
+    small = object.__new__(type(fn))
+    for name, part in vars(fn).items():
+        vars(small)[name] = compact(part, event_dim) if isinstance(part, Tensor) else part
+    return small
+
+
+def _total(terms: Tensor, shape: torch.Size) -> Tensor:
+    """The sum of `terms` once broadcast to `shape`."""
+    if terms.numel() == shape.numel():
+        return terms.sum()
+    return terms.sum() * (shape.numel() // terms.numel()) if shape.numel() else terms.new_zeros(())

@@ -1,0 +1,106 @@
+"""Which unconstrained coordinates belong to which continuous site."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, constraints
+
+from ....core.errors import PMCError
+from ...spaces.supports import bijection, innermost, is_flat, prior_support
+from ..tracing.program import Site
+from .sites import unmasked
+
+
+@dataclass(frozen=True)
+class Latent:
+    """A continuous site's place in the vector."""
+
+    columns: slice
+    shape: torch.Size
+    free_shape: torch.Size
+    improper: bool
+    constrained: bool
+    used: Tensor | None
+    """Which entries, by batch shape, are parameters. The others are held at a filler value."""
+
+    @classmethod
+    def of(cls, site: Site, start: int, used: Tensor | None = None) -> Latent:
+        """Lay a site out from column `start`."""
+        shape = site.shape
+        free_shape = torch.Size(_transform(site).inverse_shape(shape))
+        size = math.prod(free_shape) if used is None else int(_spread(used, free_shape).sum())
+        mask = unmasked(site)[1]
+        masked = mask is False or (isinstance(mask, Tensor) and used is None and not mask.all())
+        constrained = innermost(prior_support(site.fn)) is not constraints.real
+        columns, improper = slice(start, start + size), masked or is_flat(site.fn)
+        return cls(columns, shape, free_shape, improper, constrained, used)
+
+    def constrain(self, site: Site, free: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The site's value from its own columns, and the log Jacobian unless that is zero."""
+        if self.used is None:
+            free = free.reshape(self.free_shape)
+        else:
+            used = _spread(self.used, self.free_shape)
+            positions = used.flatten().cumsum(0).reshape(used.shape) * used
+            free = torch.cat([free.new_zeros(1), free])[positions]
+        if innermost(prior_support(site.fn)) is constraints.real:
+            return free, None
+        transform = _transform(site)  # taken afresh, as a bound may depend on another site
+        value = transform(free)
+        if value.shape != self.shape:
+            raise PMCError(
+                f"The bounds of site {site.name!r} change its shape from {list(self.shape)} to"
+                f" {list(value.shape)}. Give them a shape that broadcasts to the site's."
+            )
+        jacobian = transform.log_abs_det_jacobian(free, value)
+        if self.used is not None:
+            jacobian = jacobian.where(_spread(self.used, jacobian.shape), 0)
+        return value, jacobian.sum()
+
+    def unconstrain(self, site: Site, value: Tensor) -> Tensor:
+        """The site's own columns from its value."""
+        free = _transform(site).inv(value).reshape(-1)
+        if self.used is None:
+            return free
+        return free[self.by_column(self.used).nonzero()[:, 0]]
+
+    def by_column(self, flags: Tensor) -> Tensor:
+        """Flags of the site's batch shape, repeated for each unconstrained entry."""
+        return _spread(flags, self.free_shape).flatten()
+
+    def check_shape(self, site: Site, enumerating: bool = False) -> None:
+        """Refuse a site that is not the size it was. Enumeration adds dimensions on the left."""
+        added = max(0, len(site.shape) - len(self.shape)) if enumerating else 0
+        if site.shape[added:] != self.shape:
+            raise PMCError(
+                f"Site {site.name!r} has shape {list(self.shape)} at one point and"
+                f" {list(site.shape)} at another, so the model has no fixed dimension. Sample"
+                " it at its largest size every time and use only the part you need."
+            )
+
+
+def comes_and_goes(name: str) -> PMCError:
+    """The refusal of a site that only some runs of the model reach."""
+    return PMCError(
+        f"Site {name!r} is sampled at some points and not at others, so the model has no fixed"
+        " dimension. Sample it every time, before the branch, and use it only where it is needed."
+    )
+
+
+def _spread(flags: Tensor, shape: torch.Size) -> Tensor:
+    return flags.reshape(flags.shape + (1,) * (len(shape) - flags.dim())).expand(shape)
+
+
+def _transform(site: Site) -> Transform:
+    try:
+        return bijection(prior_support(site.fn))
+    except NotImplementedError:
+        raise PMCError(
+            f"The support of site {site.name!r}, {site.fn.support}, has no bijection from the real"
+            " numbers. Reparameterise it with pyro.poutine.reparam (ProjectedNormalReparam for a"
+            " sphere), or build it from a site whose support has one."
+        ) from None

@@ -1,0 +1,1 @@
+"""Finding out how a model can be run, and checking the answer."""

@@ -1,0 +1,1 @@
+"""Running a model once, with chosen values, to get its sites."""

@@ -1,0 +1,190 @@
+"""One run of a Pyro model, with every unobserved value chosen by the caller."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions import Delta
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ....core.errors import PMCError
+from ...calling.guards import Guard, validation
+from ...spaces.supports import unwrapped
+
+
+class Kind(enum.Enum):
+    """What a site is to the sampler."""
+
+    CONTINUOUS = enum.auto()
+    DISCRETE = enum.auto()
+    OBSERVED = enum.auto()
+    DETERMINISTIC = enum.auto()
+
+
+@dataclass
+class Site:
+    """One `pyro.sample` statement, after the model's own handlers have had their say."""
+
+    name: str
+    kind: Kind
+    fn: Any
+    value: Any
+    scale: Tensor | float
+    mask: Tensor | bool | None
+    in_plate: bool
+
+    @property
+    def shape(self) -> torch.Size:
+        """The shape of one draw."""
+        return torch.Size([*self.fn.batch_shape, *self.fn.event_shape])
+
+
+Chooser = Callable[[Site], Tensor]
+Sites = dict[str, Site]
+
+
+class Program:
+    """A model with its arguments and parameters fixed, on the device and dtype of `like`."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        params: dict[str, Tensor],
+        like: Tensor,
+    ) -> None:
+        self.model, self.like = model, like
+        self.args, self.kwargs, self.params = placed((args, kwargs, params), like)
+        self.guarded = True
+        """Whether the model needs a `Guard`, which slows every operation a little."""
+        self.strict = False
+        """Whether to validate distributions that the model scores by hand, as for a factor."""
+        self.checks: list[Tensor] = []
+        self._store = pyro.get_param_store().get_state()
+
+    @contextmanager
+    def conditions(self, guard: Guard | None = None) -> Iterator[None]:
+        """The setting for `run`: a private param store, no outer handlers and no validation."""
+        with ExitStack() as stack:
+            stack.enter_context(pyro.get_param_store().scope(self._store))
+            if pyro.poutine.runtime.am_i_wrapped():
+                stack.enter_context(pyro.poutine.block())
+            stack.enter_context(validation(False))
+            if guard is not None or self.guarded:
+                stack.enter_context(guard or Guard(self.like, checks=self.checks))
+            stack.callback(self.checks.clear)
+            yield
+
+    def run(self, choose: Chooser, until: str | None = None) -> Sites:
+        """Run the model, to its end or to the site named `until`."""
+        self.checks.clear()
+        recorder = _Recorder(choose, until)
+        with suppress(_Finished), validation(self.strict), recorder, self.fixed_params():
+            self.model(*self.args, **self.kwargs)
+        return recorder.sites
+
+    def fixed_params(self) -> Messenger:
+        """A handler that holds each `pyro.param` at the first value it was seen with."""
+        return _FixedParams(self.params, self.like)
+
+
+def placed(item: Any, like: Tensor) -> Any:
+    """A copy of nested data, with its tensors on the device and in the dtype of `like`."""
+    if isinstance(item, Tensor):
+        dtype = like.dtype if item.is_floating_point() else item.dtype
+        return item.detach().to(like.device, dtype, copy=True)
+    if type(item) in (list, tuple):
+        return type(item)(placed(part, like) for part in item)
+    if type(item) is dict:
+        return {key: placed(part, like) for key, part in item.items()}
+    return item
+
+
+class _Finished(BaseException):
+    """Ends a run early, past any `except Exception` in the model."""
+
+
+class _FixedParams(Messenger):
+    def __init__(self, params: dict[str, Tensor], like: Tensor) -> None:
+        super().__init__()
+        self._params, self._like = params, like
+
+    def _pyro_post_param(self, msg: Any) -> None:
+        name = msg["name"]
+        if "$$$" in name:  # from pyro.module, which would write our copy into the user's module
+            return
+        if name not in self._params:
+            self._params[name] = placed(msg["value"], self._like)
+        msg["value"] = self._params[name]
+
+
+class _Recorder(Messenger):
+    def __init__(self, choose: Chooser, until: str | None) -> None:
+        super().__init__()
+        self.sites: Sites = {}
+        self._choose, self._until = choose, until
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name, fn = msg["name"], msg["fn"]
+        if site_is_subsample(msg):
+            _refuse_subsampling(msg)
+            return
+        if name in self.sites:
+            raise PMCError(
+                f"The model has two sites named {name!r}. Give each its own name; in a loop, put"
+                " the index in the name."
+            )
+        if not isinstance(fn, torch.distributions.Distribution):
+            raise PMCError(
+                f"Site {name!r} must be given a distribution from pyro.distributions, not"
+                f" {fn!r:.80}."
+            )
+        if msg["args"] or msg["kwargs"]:
+            fn = _with_sample_shape(fn, *msg["args"], **msg["kwargs"])
+        kind, in_plate = _kind(name, fn, msg["value"]), bool(msg["cond_indep_stack"])
+        site = Site(name, kind, fn, msg["value"], msg["scale"], msg["mask"], in_plate)
+        if site.value is None:
+            site.value = fn.rsample() if kind is Kind.DETERMINISTIC else self._choose(site)
+        msg["value"] = site.value
+        self.sites[name] = site
+        if name == self._until:
+            raise _Finished
+
+
+def _with_sample_shape(fn: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+    return fn.expand(torch.Size(sample_shape) + fn.batch_shape)
+
+
+def _kind(name: str, fn: Any, value: Any) -> Kind:
+    inner = unwrapped(fn)
+    if isinstance(inner, Delta):  # pyro.deterministic, or what a reparameteriser leaves behind
+        return Kind.DETERMINISTIC
+    if value is not None:
+        return Kind.OBSERVED
+    try:
+        return Kind.DISCRETE if inner.support.is_discrete else Kind.CONTINUOUS
+    except (NotImplementedError, AttributeError):
+        raise PMCError(
+            f"The distribution of site {name!r} does not declare its support. Give the class"
+            f" {type(inner).__name__} a `support` attribute."
+        ) from None
+
+
+def _refuse_subsampling(msg: Any) -> None:
+    plate, chosen = msg["fn"], msg["value"]
+    count = plate.subsample_size if chosen is None else len(chosen)
+    if count is not None and count < plate.size:
+        raise PMCError(
+            f"Plate {msg['name']!r} subsamples {count} of its {plate.size} items, so the model has"
+            " no exact density. Remove subsample_size (or subsample); memory is kept in bounds by"
+            " evaluating particles in chunks."
+        )

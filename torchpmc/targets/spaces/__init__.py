@@ -1,0 +1,1 @@
+"""Supports, and the bijections that lead onto them from the real numbers."""
