@@ -11,10 +11,11 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
-from importlib.metadata import version
 from pathlib import Path
 
 import torch
+
+from torchpmc import __version__
 
 from ..callbacks.checkpoint import Checkpoint
 from ..callbacks.progress import ProgressBar
@@ -56,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("torchpmc", description="Population Monte Carlo on PyTorch.")
-    parser.add_argument("--version", action="version", version=version("torchpmc"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     run = commands.add_parser(
         "run",
