@@ -1,5 +1,8 @@
 """Results built by hand, so that these tests do not depend on the samplers."""
 
+import math
+from dataclasses import replace
+
 import torch
 from torch.distributions import Normal
 
@@ -37,6 +40,17 @@ def made(values, log_weights=None, **fields):
         "seed": 0,
     }
     return pmc.Result(**defaults | fields)
+
+
+def chains(count=32, length=100, correlation=0.9, seed=0, **fields):
+    """Stationary autoregressive chains on N(0, 1)."""
+    x = normals(length, count, seed=seed)
+    for step in range(1, length):
+        x[step] = correlation * x[step - 1] + math.sqrt(1 - correlation**2) * x[step]
+    blank = dict.fromkeys(("log_evidence", "log_evidence_se", "kl", "perplexity"), math.nan)
+    history = tuple(replace(iteration(at), **blank) for at in range(3))
+    own = {"method": "hamiltonian", "num_chains": count, "pareto_k": math.nan, "history": history}
+    return made({"x": x.flatten()}, **own | fields)
 
 
 def shifted(count=20_000, seed=0, device="cpu"):

@@ -19,6 +19,7 @@ from torch.distributions import Normal
 import torchpmc as pmc
 from torchpmc.core import limits
 from torchpmc.core.files import atomic_path, read_tensors, write_tensors
+from torchpmc.targets.description import Annotations
 
 FIXTURE = Path(__file__).parent / "version1.safetensors"
 
@@ -38,6 +39,15 @@ def awkward():
         notes=("Repaired.",),
         improper_priors=("z",),
         seed=2**70,
+        method="hamiltonian",
+        num_chains=4,
+        search_resolution=1e-6,
+        annotations=Annotations(
+            {"view": (0.0, 6.0)},
+            {"z": ("town",), "k": (None,)},
+            {"town": ("A", "B", "Ü")},
+            {"y": "1"},
+        ),
     )
 
 
@@ -50,6 +60,8 @@ def test_everything_comes_back_and_saves_to_the_same_bytes(tmp_path):
     assert torch.equal(loaded.log_weights, result.log_weights)
     assert (loaded.history, loaded.pareto_k) == (result.history, math.inf)
     assert loaded.to_dict() == result.to_dict()
+    assert (loaded.method, loaded.num_chains, loaded.search_resolution) == ("hamiltonian", 4, 1e-6)
+    assert loaded.annotations == result.annotations
     assert loaded.proposal.names == result.proposal.names
     assert torch.equal(loaded.proposal.alpha, result.proposal.alpha)
     loaded.save(tmp_path / "again")
@@ -73,6 +85,20 @@ def test_the_version_1_fixture():
     with safetensors.safe_open(FIXTURE, "np") as file:
         header = json.loads(file.metadata()["torchpmc"])
     assert (header["kind"], header["version"]) == ("result", 1)
+
+
+def test_a_file_of_the_first_release_opens_whole():
+    """A Beta(2, 3) coin with 7 heads of 10, whose posterior is Beta(9, 6)."""
+    result = pmc.Result.load(FIXTURE.parent.parent / "released" / "result.safetensors")
+    assert (result.seed, result.log_evidence, len(result.particles)) == (
+        1,
+        -2.5258559366380644,
+        700,
+    )
+    assert (result.method, result.num_chains, result.search_resolution) == ("mixture", 0, None)
+    assert result.annotations == Annotations() and result.history and result.reliable
+    row = result.summary().table["p"]
+    assert abs(row.mean - 0.6) < 3 * row.se
 
 
 @given(st.floats(0, 1, exclude_max=True))
@@ -102,7 +128,7 @@ def test_no_flipped_bit_changes_a_result_silently(tmp_path):
         (lambda path: torch.save({}, path), "not a torchpmc result"),
         (lambda path: safetensors.torch.save_file({"w": torch.ones(1)}, path), "not a torchpmc"),
         (lambda path: write_tensors(path, "checkpoint", 1, {}, {}), "checkpoint, not a result"),
-        (lambda path: write_tensors(path, "result", 2, {}, {}), "version 2.*Upgrade"),
+        (lambda path: write_tensors(path, "result", 3, {}, {}), "version 3.*Upgrade"),
         (lambda path: write_tensors(path, "result", 1, {}, {}), "not hold a whole result"),
     ],
 )

@@ -94,3 +94,15 @@ def test_to_dict_is_strict_json():
     assert (data["pareto_k"], data["reliable"], data["ess"]) == (None, True, 2)
     assert data["parameters"]["x"]["mean"] is None
     assert data["parameters"]["k"]["mean"] == 0.5
+
+
+def test_a_costly_stop_the_method_and_the_search_are_explained():
+    fields = {"stop_reason": "costly", "method": "conditional", "search_resolution": 2e-6}
+    result = made({"x": normals(100, 40)}, **fields)
+    for part in ("is costly", "ess=10_000", "method conditional", "2e-06 of the prior", "max_rows"):
+        assert part in " ".join(result.summary().split())
+    assert fields.items() <= result.to_dict().items()
+    reworded = result.summary(hints={"rows": "Use --all.", "draws": "Raise --ess."})
+    assert "--all" in reworded and "--ess" in reworded and "=" not in reworded
+    with pytest.raises(pmc.PMCError, match="can reword 'rows'"):
+        result.summary(hints={"row": ""})

@@ -56,6 +56,16 @@ def effective_sample_size(log_weights: Tensor) -> float:
     return float(1 / weights.dot(weights))
 
 
+def evidence_error(log_weights: Tensor) -> float:
+    """The standard error of log Z."""
+    return float(weight_statistics(log_weights)[3])
+
+
+def tail_is_too_heavy(log_weights: Tensor) -> bool:
+    """Whether the largest weights leave no error bar to be trusted."""
+    return pareto_k(log_weights) > PARETO_K_LIMIT
+
+
 def pareto_k(log_weights: Tensor) -> float:
     """The shape of a generalised Pareto fit to the largest weights.
 

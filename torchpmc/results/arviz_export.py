@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.errors import UnreliableWarning, warn
+from ..core.errors import PMCError, UnreliableWarning, warn, whole_number
+from ..core.files import PathLike, atomic_path
+from ..core.ranks import is_main_process
 from .extras import require_extra
-
-if TYPE_CHECKING:
-    from .result import Result
+from .record import Record, equal_weight_rows
 
 
-def convert(result: Result, rows: Tensor) -> Any:
-    """The resampled `rows` of `result` as one chain."""
+def convert(result: Record, n: int | None, log_likelihood: bool | None, predictive: bool) -> Any:
+    """`n` equal-weight draws of `result`, from torch's generator."""
     arviz = require_extra("arviz", "arviz", "to_arviz")
     import xarray
 
-    # Shuffled copies would pass for independent draws. Side by side, they show as autocorrelation,
-    # and ArviZ's error becomes sqrt(Σ copies² (h - mean)²) / n: the true one, for any n.
-    places = torch.randperm(len(result.log_weights), device=rows.device)
-    rows = rows[places[rows].argsort()]
+    if log_likelihood or predictive:
+        raise PMCError("Only the posterior can be exported.")
+    rows = _rows(result, n)
     variables = {}
     for name, label in _labels(result.values).items():
-        draws = result.values[name][rows].cpu().numpy()[None]
+        draws = result.values[name][rows].cpu().numpy()
         draws = draws.astype(np.int8) if draws.dtype == bool else draws  # quantiles need numbers
         variables[label] = (["chain", "draw", *_dimensions(label, draws.ndim - 2)], draws)
     attrs = _attributes(result)
@@ -41,11 +40,36 @@ def convert(result: Result, rows: Tensor) -> Any:
     return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attrs), "posterior": posterior})
 
 
-def _attributes(result: Result) -> dict[str, Any]:
+def write(data: Any, path: PathLike) -> None:
+    """Save what `convert` gave; under `torchrun`, only on rank 0."""
+    for module in ("h5netcdf", "h5py"):
+        require_extra(module, "arviz", "to_netcdf")
+    if is_main_process():
+        with atomic_path(path) as temporary:
+            data.to_netcdf(str(temporary), engine="h5netcdf")
+
+
+def _rows(result: Record, n: int | None) -> Tensor:
+    """The rows `[chain, draw]` to export."""
+    count, device = len(result.log_weights), result.log_weights.device
+    if chains := result.num_chains:
+        length = count // chains
+        kept = length if n is None else min(length, -(-whole_number("n", n) // chains))
+        steps = torch.arange(kept, device=device) * length // kept
+        return steps * chains + torch.arange(chains, device=device)[:, None]
+    rows = equal_weight_rows(result, max(1000, round(2 * result.ess)) if n is None else n)
+    # Shuffled copies would pass for independent draws. Side by side, they show as autocorrelation,
+    # and ArviZ's error becomes sqrt(Σ copies² (h - mean)²) / n: the true one, for any n.
+    places = torch.randperm(count, device=device)
+    return rows[places[rows].argsort()][None]
+
+
+def _attributes(result: Record) -> dict[str, Any]:
     """Numbers and strings only, so that they survive `to_netcdf`."""
     numbers = ("log_evidence", "log_evidence_se", "ess", "pareto_k", "num_evaluations")
     return {name: getattr(result, name) for name in numbers} | {
         "inference_library": "torchpmc",
+        "method": result.method,
         "reliable": int(result.reliable),
         "reasons": " ".join(result.reasons),
         "improper_priors": ", ".join(result.improper_priors),

@@ -1,4 +1,4 @@
-"""The scalar entries of the parameters, with labels such as `mu` and `theta[0]`."""
+"""The scalar entries of the parameters, with labels such as `mu`, `theta[0]` and `a[Bern]`."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core.errors import PMCError
+from ..targets.description import Annotations
 from .formatting import listing
 
 Names = str | Iterable[str] | None
@@ -23,17 +24,21 @@ class Entry(NamedTuple):
     label: str
     name: str
     position: tuple[int, ...]
+    period: tuple[float, float] | None = None  # the ends of one turn
 
     def column(self, values: Mapping[str, Tensor]) -> Tensor:
         return values[self.name].movedim(0, -1)[self.position]
 
 
-def entries(values: Mapping[str, Tensor], names: Names = None) -> list[Entry]:
+def entries(
+    values: Mapping[str, Tensor], names: Names = None, annotations: Annotations | None = None
+) -> list[Entry]:
     """All entries in order, or those that `names` picks by parameter name or by label."""
+    annotations = annotations or Annotations()
     found = [
-        Entry(name + _suffix(position), name, position)
+        entry
         for name, value in values.items()
-        for position in itertools.product(*map(range, value.shape[1:]))
+        for entry in _entries_of(name, value.shape[1:], annotations)
     ]
     # A scalar that is itself called "a[0]" must not be taken for the first entry of "a".
     uses = Counter(entry.label for entry in found)
@@ -56,12 +61,46 @@ def spread(found: Sequence[Entry], limit: int) -> list[Entry]:
     return [found[at] for at in sorted(sorted(range(len(found)), key=turns.__getitem__)[:limit])]
 
 
-def columns(values: Mapping[str, Tensor], chosen: Sequence[Entry]) -> Tensor:
-    """The entries side by side, `[N, len(chosen)]`, in float64."""
-    return torch.stack([entry.column(values).double() for entry in chosen], dim=1)
+def axes_of(
+    name: str, shape: Sequence[int], annotations: Annotations
+) -> list[tuple[str | None, tuple[str, ...] | None]]:
+    """The name and the labels of each axis of a site, where it has ones that fit."""
+    dims = annotations.dims.get(name, ())
+    found = []
+    for dim, size in zip(
+        dims if len(dims) == len(shape) else [None] * len(shape), shape, strict=True
+    ):
+        labels = annotations.labels.get(dim or "", ())
+        found.append((dim, labels if len(labels) == len(set(labels)) == size > 0 else None))
+    return found
 
 
-def _suffix(position: tuple[int, ...]) -> str:
+def stacked(values: Mapping[str, Tensor], chosen: Sequence[Entry]) -> Tensor:
+    """The draws `[len(chosen), N]` of the entries, in float64."""
+    parts = []
+    for name, group in itertools.groupby(chosen, lambda entry: entry.name):
+        value, positions = values[name], [entry.position for entry in group]
+        index = torch.tensor(positions, dtype=torch.long, device=value.device).T
+        parts.append(value[(slice(None), *index)].reshape(len(value), -1).T.double())
+    return torch.cat(parts).contiguous()
+
+
+def _entries_of(name: str, shape: Sequence[int], annotations: Annotations) -> list[Entry]:
+    positions = list(itertools.product(*map(range, shape)))
+    numbered = [name + _suffix(position) for position in positions]
+    axes = axes_of(name, shape, annotations)
+    ticks = [labels or range(size) for (_, labels), size in zip(axes, shape, strict=True)]
+    labelled = [name + _suffix(each) for each in itertools.product(*ticks)]
+    if len(set(labelled)) < len(labelled):  # labels with commas can run together
+        labelled = numbered
+    periods = annotations.periodic
+    return [
+        Entry(label, name, position, periods.get(plain, periods.get(label, periods.get(name))))
+        for label, plain, position in zip(labelled, numbered, positions, strict=True)
+    ]
+
+
+def _suffix(position: Sequence[object]) -> str:
     return f"[{','.join(map(str, position))}]" if position else ""
 
 
@@ -69,7 +108,9 @@ def _picked(found: list[Entry], names: str | Iterable[str]) -> list[Entry]:
     by_name: dict[str, list[Entry]] = {}
     for entry in found:
         by_name.setdefault(entry.name, []).append(entry)
-    known = {entry.label: [entry] for entry in found} | by_name
+    known = {entry.name + _suffix(entry.position): [entry] for entry in found}
+    known |= {entry.label.replace(" ", ""): [entry] for entry in found}
+    known |= {entry.label: [entry] for entry in found} | by_name
     picked = []
     for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
         key = name if isinstance(name, str) and name in known else str(name).replace(" ", "")

@@ -1,50 +1,135 @@
-"""Weighted estimates of wide tensors, and of the user's own functions."""
+"""Weighted statistics of many entries, a block at a time: on the line and on the circle."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.errors import PMCError, warn
-from ..core.weights import Estimate, normalized, weighted_mean, weighted_quantiles
-from .formatting import listing
+from ..core.errors import PMCError
+from ..core.weights import normalized
+from .entries import Entry, entries, stacked
+from .record import Record
 
-_BLOCK = 2**21  # numbers handled at once, which bounds the memory of the temporaries
+_BLOCK = 2**19  # numbers handled at once, which bounds the memory of the temporaries
 
 
-def moments(values: Tensor, log_weights: Tensor) -> Tensor:
-    """The mean, its standard error and the standard deviation `[3, ...]` of `values [N, ...]`."""
-    weights = normalized(log_weights)
-    kept = weights > 0
-    weights = weights[kept]
+class Block:
+    """The statistics `[k]` of the draws `[k, N]` of k entries, each computed when it is asked for.
 
-    def of(block: Tensor) -> Tensor:
-        block = block[kept].double()
+    For an entry with a period, and angles θ, the mean is the direction of Σ w exp(iθ), whose length
+    is R, and the sd is sqrt(-2 log R) (Mardia and Jupp 2000, chapter 2).
+    """
+
+    def __init__(
+        self, draws: Tensor, result: Record, periods: Sequence[tuple[float, float] | None] = ()
+    ) -> None:
+        weights = normalized(result.log_weights)
+        self._rows, self._num_chains = weights.nonzero()[:, 0], result.num_chains
+        self.weights = weights[self._rows]
+        self.draws = draws if len(self._rows) == len(weights) else draws[:, self._rows]
+        self._turning = [at for at, period in enumerate(periods) if period]
+        self._low, high = draws.new_tensor([each for each in periods if each]).reshape(-1, 2).T
+        self._turn = high - self._low
+
+    @cached_property
+    def mean(self) -> Tensor:
         # Measured from one of its own values, a constant has exactly no spread.
-        origin = block[weights.argmax()].nan_to_num(0.0, 0.0, 0.0)
-        shift = weights @ block.sub_(origin)
-        squares = block.sub_(shift).square_()
-        error, sd = (weights.square() @ squares).sqrt(), (weights @ squares).sqrt()
-        return torch.stack([origin + shift, error, sd])
+        origin = self.draws[:, self.weights.argmax()].nan_to_num(0.0, 0.0, 0.0)
+        offsets = self.draws - origin[:, None]
+        shift, angles = offsets @ self.weights, self._angles(offsets)
+        direction = torch.atan2(angles.sin() @ self.weights, angles.cos() @ self.weights)
+        shift[self._turning] = direction * self._turn / math.tau
+        return self._wrapped(origin + shift)
 
-    return _by_blocks(of, values)
+    @cached_property
+    def deviations(self) -> Tensor:
+        """Each draw less the mean; the shorter way round on a circle."""
+        offsets = self.draws - self.mean[:, None]
+        turn = self._turn[:, None]
+        offsets[self._turning] -= turn * (offsets[self._turning] / turn).round()
+        return offsets
+
+    @cached_property
+    def sd(self) -> Tensor:
+        sd = (self.deviations.square() @ self.weights).sqrt()
+        sd[self._turning] = (-2 * (-self._dispersion).log1p()).sqrt() * self._turn / math.tau
+        return sd
+
+    @cached_property
+    def se(self) -> Tensor:
+        """The Monte Carlo error of the mean, which is that of the sum of `_terms`."""
+        if not self._num_chains:
+            return self._terms.norm(dim=1)
+        count = self._num_chains
+        sums = self._terms.new_zeros(len(self._terms), count)
+        sums.index_add_(1, self._rows % count, self._terms)
+        return sums.norm(dim=1) * (math.sqrt(count / (count - 1)) if count > 1 else math.nan)
+
+    def quantiles(self, levels: Sequence[float]) -> Tensor:
+        """The inverse `[len(levels), k]` of the weighted CDF; NaN for an entry that holds a NaN."""
+        line = self.draws
+        if self._turning:
+            line = line.clone()
+            line[self._turning] = self.deviations[self._turning]
+        order = line.argsort(dim=1)
+        cumulative = self.weights[order].cumsum(1)
+        wanted = line.new_tensor(levels) * cumulative[:, -1:]
+        index = torch.searchsorted(cumulative, wanted).clamp_max(line.shape[1] - 1)
+        found = self.draws.gather(1, order.gather(1, index)).T
+        return self._wrapped(found.masked_fill(line.isnan().any(1), math.nan))
+
+    @cached_property
+    def _terms(self) -> Tensor:
+        """What each draw adds to the mean's error, to first order."""
+        terms = self.deviations * self.weights
+        radius = self._turn / math.tau / (1 - self._dispersion)
+        terms[self._turning] = self._angles(self.deviations).sin() * self.weights * radius[:, None]
+        return terms
+
+    @cached_property
+    def _dispersion(self) -> Tensor:
+        """1 - R, in a form that keeps its digits for a narrow peak."""
+        halves = (self._angles(self.deviations) / 2).sin()
+        return (2 * halves.square() @ self.weights).clamp_max(1 - 1e-12)
+
+    def _angles(self, offsets: Tensor) -> Tensor:
+        return offsets[self._turning] * (math.tau / self._turn[:, None])
+
+    def _wrapped(self, points: Tensor) -> Tensor:
+        turns = ((points[..., self._turning] - self._low) / self._turn).floor()
+        points[..., self._turning] -= turns * self._turn
+        return points
 
 
-def quantiles(values: Tensor, log_weights: Tensor, levels: Sequence[float]) -> Tensor:
-    """Weighted quantiles `[len(levels), ...]`; NaN for an entry with a NaN of positive weight."""
-    kept = normalized(log_weights) > 0
+def blocks(result: Record, chosen: Sequence[Entry]) -> Iterator[Block]:
+    """The entries `chosen`, in order."""
+    step = max(1, _BLOCK // len(result.log_weights))
+    for start in range(0, len(chosen), step):
+        part = chosen[start : start + step]
+        yield Block(stacked(result.values, part), result, [entry.period for entry in part])
 
-    def of(block: Tensor) -> Tensor:
-        if block.numel() == 0:
-            return block.new_empty(len(levels), 0, dtype=torch.float64)
-        found = weighted_quantiles(block, log_weights, levels)
-        return found.masked_fill(block.isnan()[kept].any(0), math.nan)
 
-    return _by_blocks(of, values)
+def blocks_of(draws: Tensor, result: Record) -> Iterator[Block]:
+    """The entries of any `draws [N, ...]` that belong to the rows of `result`."""
+    count = len(draws)
+    for part in draws.reshape(count, draws[0].numel()).split(max(1, _BLOCK // count), dim=1):
+        yield Block(part.T.double().contiguous(), result)
+
+
+def by_parameter(result: Record, statistic: Callable[[Block], Tensor]) -> dict[str, Tensor]:
+    """A statistic `[..., k]` of blocks, in the shape of each parameter."""
+    found = {}
+    for name, value in result.values.items():
+        chosen = entries({name: value}, None, result.annotations)
+        parts = blocks(result, chosen) if chosen else blocks_of(value, result)
+        joined = torch.cat([statistic(block) for block in parts], -1)
+        found[name] = joined.reshape(joined.shape[:-1] + value.shape[1:])
+    return found
 
 
 def checked_levels(levels: Any) -> list[float]:
@@ -56,65 +141,3 @@ def checked_levels(levels: Any) -> list[float]:
     if not listed or not all(0 <= level <= 1 for level in listed):
         raise PMCError(f"Quantile levels must be numbers from 0 to 1, not {levels!r:.80}.")
     return listed
-
-
-def expectation(
-    f: Callable[[dict[str, Tensor]], Any], values: Mapping[str, Tensor], log_weights: Tensor
-) -> Estimate:
-    """The weighted mean of `f(values)`, with errors that say how `f` should be written."""
-    if not callable(f):
-        raise PMCError(f"f must be a function, not {f!r:.80}. {_advice(values)}")
-    count = len(log_weights)
-    # Rows of zero weight may hold NaN, on which `f` could raise, so a good row stands in for them.
-    rows = torch.arange(count, device=log_weights.device)
-    rows = rows.where(log_weights > -math.inf, log_weights.argmax())
-    try:
-        output = f(_NamedValues({name: value[rows] for name, value in values.items()}))
-    except (TypeError, AttributeError) as error:
-        if _NamedValues.__name__ not in str(error):
-            raise
-        raise PMCError(f"f used its argument as a tensor. {_advice(values)}") from error
-    estimate = weighted_mean(_checked_output(output, log_weights), log_weights)
-    if not estimate.value.isfinite().all():
-        warn("f is NaN or infinite at particles of positive weight, so its mean is not finite.")
-    return estimate
-
-
-class _NamedValues(dict[str, Tensor]):
-    def __getitem__(self, key: str) -> Tensor:
-        if not isinstance(key, str):
-            raise PMCError(f"f indexed its argument as a tensor. {_advice(self)}")
-        if key not in self:
-            raise PMCError(f"There is no parameter {key!r}. {_advice(self)}")
-        return super().__getitem__(key)
-
-
-def _advice(values: Mapping[str, Tensor]) -> str:
-    return (
-        f"f is given a dict of tensors [N, ...] named {listing(list(values))}: write, for example,"
-        f" lambda values: values[{next(iter(values), 'x')!r}] ** 2."
-    )
-
-
-def _checked_output(output: Any, log_weights: Tensor) -> Tensor:
-    count = len(log_weights)
-    wanted = f"f must return one real tensor [{count}, ...], with a row for each particle"
-    if not hasattr(output, "shape"):
-        kind = "dict" if isinstance(output, Mapping) else type(output).__name__
-        raise PMCError(f"{wanted}, not a {kind}.")
-    output = torch.as_tensor(output, device=log_weights.device)
-    if output.is_complex():
-        raise PMCError(f"{wanted}, not complex numbers. Use torch.view_as_real.")
-    if output.dim() == 0 or len(output) != count:
-        raise PMCError(
-            f"{wanted}, not shape {list(output.shape)}. The first dimension holds the particles,"
-            " so index with [:, i] and reduce with dim=-1."
-        )
-    return output
-
-
-def _by_blocks(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-    count = len(values)
-    blocks = values.reshape(count, values[0].numel()).split(max(1, _BLOCK // count), dim=1)
-    found = torch.cat([function(block) for block in blocks], dim=1)
-    return found.reshape(len(found), *values.shape[1:])

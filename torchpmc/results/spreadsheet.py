@@ -12,6 +12,7 @@ from torch import Tensor
 from ..core.files import PathLike, atomic_path
 from ..core.ranks import is_main_process
 from ..core.weights import normalized
+from ..targets.description import Annotations
 from .entries import entries
 
 _MONTHS = (
@@ -25,11 +26,16 @@ _INNER_FORMULA = re.compile(r"([;\t\r\n])(?=[\s\"]*[=+@-])")
 _CELLS_AT_ONCE = 2**18
 
 
-def write(path: PathLike, values: Mapping[str, Tensor], log_weights: Tensor | None = None) -> None:
+def write(
+    path: PathLike,
+    values: Mapping[str, Tensor],
+    annotations: Annotations,
+    log_weights: Tensor | None = None,
+) -> None:
     """Write a row for each draw. Weights come first; under `torchrun`, only rank 0 writes."""
     if not is_main_process():
         return
-    header = [as_text(entry.label) for entry in entries(values)]
+    header = [as_text(entry.label) for entry in entries(values, None, annotations)]
     blocks = [value.reshape(len(value), value[0].numel()) for value in values.values()]
     blocks = [block if block.is_floating_point() else block.long() for block in blocks]
     if log_weights is not None:

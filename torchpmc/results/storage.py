@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
@@ -14,12 +14,11 @@ from ..core.files import PathLike, as_path, read_tensors, write_tensors
 from ..core.ranks import is_main_process
 from ..kernels.storage import pack, unpack
 from ..targets import BaseTarget
+from ..targets.description import Annotations
 from .formatting import listing
+from .record import Record
 
-if TYPE_CHECKING:
-    from .result import Result
-
-KIND, VERSION = "result", 1
+KIND, VERSION = "result", 2
 NAME_IN_RUN_FOLDER = "result.safetensors"
 # The fields that the header holds as they are, each with its type.
 _FIELDS: dict[str, type] = {
@@ -34,10 +33,14 @@ _FIELDS: dict[str, type] = {
     "reasons": tuple,
     "notes": tuple,
     "improper_priors": tuple,
+    "method": str,
+    "num_chains": int,
 }
+# What a file of version 1 means by the keys that it lacks.
+_VERSION_1 = {"method": "mixture", "num_chains": 0, "annotations": {}, "search_resolution": None}
 
 
-def save(result: Result, path: PathLike) -> None:
+def save(result: Record, path: PathLike) -> None:
     """Write `result`; under `torchrun`, only on rank 0."""
     if not is_main_process():
         return
@@ -48,6 +51,8 @@ def save(result: Result, path: PathLike) -> None:
     meta = {name: kind(getattr(result, name)) for name, kind in _FIELDS.items()}
     meta["names"], meta["kernels"] = list(result.values), kernels
     meta["history"] = [asdict(iteration) for iteration in result.history]
+    meta["annotations"] = asdict(result.annotations)
+    meta["search_resolution"] = result.search_resolution
     write_tensors(path, KIND, VERSION, tensors, meta)
 
 
@@ -57,8 +62,8 @@ def load(path: PathLike, target: BaseTarget | None) -> dict[str, Any]:
         path = as_path(path) / NAME_IN_RUN_FOLDER
     tensors, meta = read_tensors(path, KIND, VERSION)
     try:
-        fields = _fields(tensors, meta)
-    except (LookupError, TypeError, ValueError, RuntimeError) as error:
+        fields = _fields(tensors, _VERSION_1 | meta)
+    except (LookupError, AttributeError, TypeError, ValueError, RuntimeError) as error:
         raise PMCError(
             f"{path} does not hold a whole result ({error!r:.120}). Save it again with Result.save."
         ) from error
@@ -90,7 +95,18 @@ def _fields(tensors: dict[str, Tensor], meta: dict[str, Any]) -> dict[str, Any]:
         "values": values,
         "history": history,
         "proposal": unpack(proposal, meta["kernels"]),
+        "annotations": _annotations(meta["annotations"]),
+        "search_resolution": meta["search_resolution"],
     }
+
+
+def _annotations(stored: dict[str, dict[str, Any]]) -> Annotations:
+    """JSON has turned each tuple into a list."""
+    parts: dict[str, Any] = {
+        part: {key: tuple(each) if isinstance(each, list) else each for key, each in items.items()}
+        for part, items in stored.items()
+    }
+    return Annotations(**parts)
 
 
 def _require_match(target: BaseTarget, particles: Tensor, names: list[str]) -> None:

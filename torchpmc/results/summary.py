@@ -4,30 +4,44 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
-from ..core.errors import whole_number
+from ..core.errors import PMCError, whole_number
 from . import estimates
-from .entries import Entry, Names, columns, entries, spread
+from .entries import Entry, Names, entries, spread
+from .extras import require_extra
 from .formatting import html_lines, html_table, listing, number, shortened, text_table, with_error
+from .record import Record
 
 if TYPE_CHECKING:
-    from .result import Result
+    from pandas import DataFrame
 
 _STOPS = {
     "ess": "reached the ESS goal",
     "max_iterations": "reached max_iterations",
     "max_evaluations": "reached max_evaluations",
     "max_seconds": "reached max_seconds",
+    "costly": "stopped early, as the model is costly",
     "running": "still running",
+}
+_METHODS = {
+    "mixture": "importance sampling from an adapted mixture",
+    "conditional": "a mixture for the global parameters, and the effects given those",
+    "hamiltonian": "Markov chains with Hamiltonian moves",
+}
+_HINTS = {
+    "rows": "For others use summary(names=[...]) or summary(max_rows=None).",
+    "draws": "For more, give a goal, as in sample(target, ess=10_000).",
+    "notes": "They are in result.notes.",
 }
 _FACTS = (
     *("log_evidence", "log_evidence_se", "ess", "reliable", "reasons", "pareto_k"),
     *("num_evaluations", "num_failures", "stop_reason", "seed", "notes", "improper_priors"),
+    *("method", "num_chains", "search_resolution"),
 )
 _MAX_NOTES = 5
 
@@ -46,7 +60,7 @@ class Row(NamedTuple):
 class Summary(str):
     """The text of `Result.summary()`. Its numbers are in `table` and `to_dict()`."""
 
-    _result: Result
+    _result: Record
     _entries: list[Entry]
     _html: str
 
@@ -67,6 +81,11 @@ class Summary(str):
             },
         }
 
+    def to_dataframe(self) -> DataFrame:
+        """`table` as a pandas `DataFrame`, with the labels as its index."""
+        pandas = require_extra("pandas", "arviz", "to_dataframe")
+        return pandas.DataFrame(list(self.table.values()), list(self.table), list(Row._fields))
+
     def __repr__(self) -> str:
         return str(self)
 
@@ -74,19 +93,25 @@ class Summary(str):
         return self._html
 
 
-def summarize(result: Result, names: Names, max_rows: int | None) -> Summary:
+def summarize(
+    result: Record, names: Names, max_rows: int | None, hints: Mapping[str, str]
+) -> Summary:
     """Only the rows that are shown are computed here, so printing a wide result is quick."""
-    found = entries(result.values, names)
+    if not set(hints) <= set(_HINTS):
+        raise PMCError(f"hints can reword {listing(list(_HINTS))}, not {listing(list(hints))}.")
+    hints = {**_HINTS, **hints}
+    found = entries(result.values, names, result.annotations)
     shown = found if max_rows is None else spread(found, whole_number("max_rows", max_rows))
     cells = [["", "mean", "se", "sd", "5%", "50%", "95%"]]
     cells += [[shortened(label, 40), *_cells(row)] for label, row in _rows(result, shown).items()]
-    above, below = _verdict(result), _remarks(result)
-    if len(shown) < len(found):
+    above, below = _verdict(result), _remarks(result, hints)
+    if turning := [entry.label for entry in shown if entry.period]:
         below.insert(
             0,
-            f"Showing {len(shown)} of {len(found):,} entries. For others use summary(names=[...])"
-            " or summary(max_rows=None).",
+            f"Circular statistics for {listing(turning)}: an interval may wrap around.",
         )
+    if len(shown) < len(found):
+        below.insert(0, f"Showing {len(shown)} of {len(found):,} entries. {hints['rows']}")
     parts = [_wrapped(above), text_table(cells), _wrapped(below)]
     summary = Summary("\n\n".join(filter(None, parts)))
     summary._result, summary._entries = result, found
@@ -94,19 +119,12 @@ def summarize(result: Result, names: Names, max_rows: int | None) -> Summary:
     return summary
 
 
-def _rows(result: Result, chosen: Sequence[Entry]) -> dict[str, Row]:
-    table, logs = {}, result.log_weights
-    step = max(1, 2**22 // len(logs))
-    for start in range(0, len(chosen), step):
-        part = chosen[start : start + step]
-        block = columns(result.values, part)
-        found = [
-            estimates.moments(block, logs),
-            estimates.quantiles(block, logs, (0.05, 0.5, 0.95)),
-        ]
-        for entry, numbers in zip(part, torch.cat(found).T.tolist(), strict=True):
-            table[entry.label] = Row(*numbers)
-    return table
+def _rows(result: Record, chosen: Sequence[Entry]) -> dict[str, Row]:
+    rows = []
+    for block in estimates.blocks(result, chosen):
+        found = [block.mean, block.se, block.sd, *block.quantiles((0.05, 0.5, 0.95))]
+        rows += [Row(*numbers) for numbers in torch.stack(found, 1).tolist()]
+    return {entry.label: row for entry, row in zip(chosen, rows, strict=True)}
 
 
 def _cells(row: Row) -> list[str]:
@@ -119,23 +137,38 @@ def _cells(row: Row) -> list[str]:
     return [mean, number(row.se, row.se, 2), number(row.sd, row.sd), *quantiles]
 
 
-def _verdict(result: Result) -> list[str]:
+def _verdict(result: Record) -> list[str]:
     lines = ["Reliable: every check passed."]
     if not result.reliable:
         lines = ["NOT RELIABLE:", *(f"- {reason}" for reason in result.reasons)]
-    count = len(result.history)
+    count, size = len(result.history), len(result.log_weights)
+    draws = f"particles, Pareto k {result.pareto_k:.2f}"
+    if result.num_chains:
+        draws = f"draws in {result.num_chains:,} chains"
+    method = f"method {result.method}"
+    if result.method in _METHODS:
+        method += f": {_METHODS[result.method]}"
     return [
         *lines,
         f"log evidence {with_error(result.log_evidence, result.log_evidence_se)}",
-        f"ESS {result.ess:,.0f} of {len(result.log_weights):,} particles,"
-        f" Pareto k {result.pareto_k:.2f}",
+        f"ESS {result.ess:,.0f} of {size:,} {draws}",
+        method,
         f"{count:,} iteration{'s' * (count != 1)}, {result.num_evaluations:,} evaluations, seed"
         f" {result.seed}: {_STOPS.get(result.stop_reason, result.stop_reason)}",
     ]
 
 
-def _remarks(result: Result) -> list[str]:
+def _remarks(result: Record, hints: Mapping[str, str]) -> list[str]:
     lines = []
+    if result.stop_reason == "costly":
+        lines.append(
+            f"The model is costly, so the run stopped at {result.ess:,.0f} effective draws."
+            f" {hints['draws']}"
+        )
+    if result.search_resolution is not None:
+        lines.append(
+            f"The search could see modes as small as {result.search_resolution:.1g} of the prior."
+        )
     if result.improper_priors:
         lines.append(
             f"Improper prior on {listing(result.improper_priors)}: the evidence holds an arbitrary"
@@ -148,7 +181,9 @@ def _remarks(result: Result) -> list[str]:
         )
     lines += [f"Note: {note}" for note in result.notes[:_MAX_NOTES]]
     if len(result.notes) > _MAX_NOTES:
-        lines.append(f"{len(result.notes) - _MAX_NOTES:,} more notes are in result.notes.")
+        lines.append(
+            f"{len(result.notes) - _MAX_NOTES:,} more notes are left out. {hints['notes']}"
+        )
     return lines
 
 

@@ -1,11 +1,11 @@
-"""How the run went: mixture weights, convergence and the tail of the importance weights."""
+"""How the run went: mixture weights, convergence and the weights' tail or the chains."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,12 +13,13 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ...core.diagnostics import PARETO_K_LIMIT, Iteration
 from ...core.weights import normalized
+from ..entries import Entry
+from ..estimates import blocks
+from ..record import Record
 from .style import BLUE, GREY, RED, literal, new_figure
 
-if TYPE_CHECKING:
-    from ..result import Result
-
 _NAMED_KERNELS = 10  # as many as there are clearly different colours
+_COLOURED_CHAINS = 4  # more would hide each other
 
 
 def alpha(history: Sequence[Iteration]) -> Figure:
@@ -50,22 +51,56 @@ def alpha(history: Sequence[Iteration]) -> Figure:
 
 def convergence(history: Sequence[Iteration]) -> Figure:
     """ESS, the KL estimate and the log evidence of each iteration's own draws."""
-    figure = new_figure(10.5, 3.3)
-    ess, kl, evidence = (figure.add_subplot(1, 3, place) for place in (1, 2, 3))
+    kls = [each.kl for each in history]
+    weighed = [each for each in history if np.isfinite(each.log_evidence)]
+    count = 1 + bool(np.isfinite(kls).any()) + bool(weighed)  # chains have no weights to give these
+    figure = new_figure(max(5.5, 3.5 * count), 3.3)
+    ess = figure.add_subplot(1, count, 1)
     steps, marker = [each.index for each in history], _marker(history)
     ess.plot(steps, [each.num_particles for each in history], "_--", color=GREY, label="particles")
     ess.plot(steps, [each.ess for each in history], color=BLUE, marker=marker, label="ESS")
     ess.set_ylabel("effective sample size")
     ess.legend(frameon=False)
-    kl.plot(steps, [each.kl for each in history], color=BLUE, marker=marker)
-    kl.set_ylabel("KL estimate")
     _by_iteration(ess)
-    _by_iteration(kl)
-    _evidence(evidence, history)
+    if np.isfinite(kls).any():
+        kl = figure.add_subplot(1, count, 2)
+        kl.plot(steps, kls, color=BLUE, marker=marker)
+        kl.set_ylabel("KL estimate")
+        _by_iteration(kl)
+    if weighed:
+        _evidence(figure.add_subplot(1, count, count), weighed)
     return figure
 
 
-def weight_tail(result: Result) -> Figure:
+def chains(result: Record, found: Sequence[Entry]) -> Figure:
+    """Each entry's ESS, and the paths and means of the chains for the entry with the lowest."""
+    sizes = torch.cat([(block.sd / block.se).square() for block in blocks(result, found)])
+    worst, count = found[int(sizes.nan_to_num(torch.inf).argmin())], result.num_chains
+    block = next(blocks(result, [worst]))
+    draws = (block.mean + block.deviations[0]).cpu().numpy()
+    paths = draws[: len(draws) // count * count].reshape(-1, count)
+    figure = new_figure(10.5, 3.4)
+    every, trace, means = figure.subplots(1, 3)
+    ranked = sizes[sizes.isfinite()].sort().values.cpu().numpy()
+    every.plot(1 + np.arange(len(ranked)), ranked, ".", color=BLUE)
+    every.axhline(len(draws), ls="--", color=GREY, label="draws")
+    every.set(xlabel="entry, slowest first", ylabel="effective sample size", ylim=(0, None))
+    every.legend(frameon=False)
+    trace.plot(paths, color="0.8", lw=0.5)
+    trace.plot(paths[:, :_COLOURED_CHAINS], lw=1)
+    trace.set(xlabel="draw", ylabel=literal(worst.label))
+    trace.set_title(f"{count} chains of the slowest entry", fontsize=10)
+    means.errorbar(range(count), paths.mean(0), paths.std(0), fmt=".", color=BLUE, elinewidth=0.6)
+    means.axhline(float(block.mean), color=GREY, lw=0.8)
+    means.set(xlabel="chain", ylabel="mean ± sd")
+    means.sharey(trace)
+    for axes in figure.axes:
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def weight_tail(result: Record) -> Figure:
     """How often large weights occur, and how much of the total the heaviest particles hold."""
     weights = np.sort(normalized(result.log_weights).cpu().numpy())[::-1]
     count = len(weights)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,10 +15,8 @@ from matplotlib.ticker import MaxNLocator
 from ...core.weights import normalized
 from ..entries import Entry
 from ..formatting import number
+from ..record import Record
 from .style import BLUE, GREY, RED, literal, new_figure
-
-if TYPE_CHECKING:
-    from ..result import Result
 
 _CONTOUR_MASSES = (0.9, 0.5)
 _LOG = "log₁₀ "  # marks a positive entry that spans too many powers of ten for a linear axis
@@ -43,7 +40,7 @@ class Binned:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
 
-def corner(result: Result, chosen: Sequence[Entry], total: int) -> Figure:
+def corner(result: Record, chosen: Sequence[Entry], total: int) -> Figure:
     """Marginals on the diagonal; below it, pairs with contours around 50% and 90% of the mass."""
     weights, binned = _binned_entries(result, chosen)
     count = len(binned)
@@ -66,7 +63,7 @@ def corner(result: Result, chosen: Sequence[Entry], total: int) -> Figure:
     return figure
 
 
-def marginals(result: Result, chosen: Sequence[Entry], total: int) -> Figure:
+def marginals(result: Record, chosen: Sequence[Entry], total: int) -> Figure:
     """A small histogram for each entry."""
     weights, binned = _binned_entries(result, chosen)
     columns = math.ceil(math.sqrt(len(binned)))
@@ -81,14 +78,14 @@ def marginals(result: Result, chosen: Sequence[Entry], total: int) -> Figure:
     return figure
 
 
-def _title(figure: Figure, result: Result, shown: int, total: int) -> None:
+def _title(figure: Figure, result: Record, shown: int, total: int) -> None:
     parts = [] if result.reliable else ["Not reliable: see the summary"]
     parts += [f"{shown} of {total:,} entries"] if shown < total else []
     if parts:
         figure.suptitle(". ".join(parts), fontsize=10, color=GREY if result.reliable else RED)
 
 
-def _binned_entries(result: Result, chosen: Sequence[Entry]) -> tuple[np.ndarray, list[Binned]]:
+def _binned_entries(result: Record, chosen: Sequence[Entry]) -> tuple[np.ndarray, list[Binned]]:
     weights = normalized(result.log_weights).cpu().numpy()
     size = int(np.clip(2 * result.ess ** (1 / 3), 12, 40))
     columns = (entry.column(result.values).double().cpu().numpy() for entry in chosen)
