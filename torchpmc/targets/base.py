@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from ..core.errors import PMCError, whole_number
 from .calling.failures import NoGradient, Quarantine
 from .calling.guards import run_defaults
+from .calling.sentinels import without_sentinels
 from .description import Annotations, Columns
 
 _Self = TypeVar("_Self", bound="BaseTarget")
@@ -102,7 +104,7 @@ class BaseTarget(ABC):
         with torch.no_grad(), run_defaults(x.device, x.dtype):
             for rows in bound._chunks(len(x)):
                 result[rows] = bound._quarantine.evaluate(bound._log_prob, x[rows])
-        return result
+        return without_sentinels(result)
 
     def log_prob_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
         """The log density and its gradient, or None if the target has no gradients."""
@@ -121,7 +123,17 @@ class BaseTarget(ABC):
             return None
         for rows, part in parts:
             result[rows] = part
-        return result[:, 0], result[:, 1:]
+        log_prob = without_sentinels(result[:, 0])
+        return log_prob, result[:, 1:].masked_fill((log_prob == -math.inf)[:, None], 0)
+
+    def log_prior(self, x: Tensor) -> Tensor | None:
+        """The prior's part of `log_prob`, Jacobian included, or None if there is no such part.
+
+        It is the density of `draw_prior`, and costs no call of a likelihood.
+        """
+        bound = self._for_points(x)
+        with torch.no_grad(), run_defaults(x.device, x.dtype):
+            return bound._log_prior(x)
 
     def values(self, x: Tensor) -> dict[str, Tensor]:
         """The points in the user's own space, by name, with a row for each row of `x`."""
@@ -156,6 +168,9 @@ class BaseTarget(ABC):
 
     @abstractmethod
     def _values(self, x: Tensor) -> dict[str, Tensor]: ...
+
+    def _log_prior(self, x: Tensor) -> Tensor | None:
+        return None
 
     def _draw_prior(self, n: int) -> Tensor | None:
         return None

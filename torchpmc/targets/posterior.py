@@ -93,21 +93,28 @@ class Posterior(BaseTarget):
         self._likelihood = copy.copy(self._likelihood)
 
     def _log_prob(self, x: Tensor) -> Tensor:
-        def log_prior(rows: Any) -> Tensor:
-            with _priors_following(x):
-                terms = [_log_density(self._priors[n], v[rows]) for n, v in values.items()]
-            return torch.stack(terms).sum(0).to(x)
-
         def log_likelihood(rows: Any) -> Tensor:
             chosen = {name: value[rows] for name, value in values.items()}
             points: Points = chosen if self._named else chosen["x"]
             return self._likelihood(points, x[rows])
 
-        values, jacobian = self._constrain(x)
-        base = add_where_possible(jacobian, log_prior)
-        log_prob = add_where_possible(base.masked_fill(base == math.inf, math.nan), log_likelihood)
+        values, base = self._scored(x)
+        log_prob = add_where_possible(base, log_likelihood)
         plain = self.discrete or all(block.is_real for block in self._blocks.values())
         return log_prob if plain else excuse_saturation(log_prob, x)
+
+    def _log_prior(self, x: Tensor) -> Tensor:
+        return self._scored(x)[1]
+
+    def _scored(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        def log_prior(rows: Any) -> Tensor:
+            with _priors_following(x):
+                terms = [_log_density(self._priors[n], v[rows]) for n, v in values.items()]
+            return torch.stack(terms).sum(0).to(x)
+
+        values, jacobian = self._constrain(x)
+        base = add_where_possible(jacobian, log_prior)
+        return values, base.masked_fill(base == math.inf, math.nan)
 
     def _values(self, x: Tensor) -> dict[str, Tensor]:
         return {name: value.clone() for name, value in self._constrain(x)[0].items()}

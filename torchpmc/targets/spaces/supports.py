@@ -7,8 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, VonMises, biject_to, constraints
+from torch.distributions import Distribution, Transform, biject_to, constraints
 from torch.distributions.transforms import ComposeTransform, ExpTransform, IndependentTransform
+
+from ...core.densities import WRAPPERS, bounds_of, drawn_support, innermost, is_circular, unwrapped
+
+__all__ = [
+    "bijection",
+    "innermost",
+    "is_flat",
+    "period",
+    "prior_support",
+    "shared_ends",
+    "unwrapped",
+]
 
 
 class _LowerCholesky(Transform):
@@ -57,13 +69,6 @@ class _OuterProduct(Transform):
         return size * math.log(2) + (powers * x.diagonal(0, -2, -1).log()).sum(-1)
 
 
-def innermost(support: Any) -> Any:
-    """The constraint under any wrappers that only regroup dimensions."""
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
-
-
 def bijection(support: Any) -> Transform:
     """`biject_to`, extended to covariance matrices and their factors.
 
@@ -83,27 +88,33 @@ def bijection(support: Any) -> Transform:
     return biject_to(support)
 
 
-def unwrapped(distribution: Any) -> Any:
-    """The distribution under any wrappers that only mask, expand or regroup it."""
-    while type(distribution).__name__ in _WRAPPERS:
-        distribution = distribution.base_dist
-    return distribution
-
-
-_WRAPPERS = ("Independent", "MaskedDistribution", "ExpandedDistribution")
-
-
 def prior_support(prior: Distribution) -> Any:
-    """The set over which a prior integrates to one."""
-    if isinstance(unwrapped(prior), VonMises):  # declared on the reals, where it repeats for ever
-        return constraints.interval(-math.pi, math.pi)
-    return prior.support
+    """The set over which a prior integrates to one: a single turn, if it is circular.
+
+    For a mixture it is a box around the components' supports. Score the prior with
+    `core.densities.log_density`, which is -inf in the gaps.
+    """
+    return drawn_support(prior)
+
+
+def period(prior: Distribution) -> tuple[float, float] | None:
+    """The ends of a circular prior's turn, if all its entries share them. Not for `vmap`."""
+    return shared_ends(prior_support(prior)) if is_circular(prior) else None
+
+
+def shared_ends(support: Any) -> tuple[float, float] | None:
+    """The ends of a bounded support, if all its entries share them."""
+    low, high = bounds_of(support)
+    if low is None or high is None:
+        return None
+    ends = [torch.as_tensor(end, dtype=torch.float64, device="cpu").unique() for end in (low, high)]
+    return (float(ends[0]), float(ends[1])) if len(ends[0]) == len(ends[1]) == 1 else None
 
 
 def is_flat(prior: Distribution) -> bool:
     """Whether a prior is Pyro's `ImproperUniform`, or has had its whole density masked out."""
     layer: Any = prior
-    while type(layer).__name__ in _WRAPPERS:
+    while type(layer).__name__ in WRAPPERS:
         if getattr(layer, "_mask", None) is False:
             return True
         layer = layer.base_dist

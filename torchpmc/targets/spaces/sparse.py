@@ -1,0 +1,127 @@
+"""Priors scored from the unconstrained point, without passing through their own space.
+
+Beta(0.01, 0.01) has a third of its mass where p rounds to 1, and Gamma(0.001, 0.001) half of its
+mass where x rounds to 0. Their densities in u = logit p and u = log x have no such trouble.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import MixtureSameFamily, TransformedDistribution, transforms
+from torch.nn.functional import logsigmoid, pad
+
+from ...core.densities import WRAPPERS, log_density, mixed, through_wrapper, unwrapped
+
+
+def has_free_form(prior: Any) -> bool:
+    """Whether `free_log_prob` knows this prior. It depends on classes alone, not on numbers."""
+    inner = unwrapped(prior)
+    if type(inner).log_prob is MixtureSameFamily.log_prob:
+        parts = inner.component_distribution
+        return has_free_form(parts) and _family(unwrapped(parts)) not in _MOVING_SUPPORTS
+    return _formula(inner) is not None
+
+
+def free_log_prob(prior: Any, free: Tensor) -> Tensor:
+    """log p(T(u)) + log |det T'(u)| by batch entry, for T = `bijection(prior_support(prior))`.
+
+    `free` is u, in the shape that T takes. Masked entries give 0, without their Jacobian.
+    Parameters are not validated. Runs under `torch.vmap`.
+    """
+    if type(prior).__name__ in WRAPPERS:
+        return through_wrapper(prior, lambda base: free_log_prob(base, free))
+    if isinstance(prior, MixtureSameFamily):
+        padded = free.unsqueeze(-1 - len(prior.event_shape))
+        return mixed(prior, free_log_prob(prior.component_distribution, padded))
+    formula = _formula(prior)
+    assert formula is not None
+    return formula(prior, free)
+
+
+def _log_beta(a: Tensor, b: Tensor) -> Tensor:
+    return a.lgamma() + b.lgamma() - (a + b).lgamma()
+
+
+def _beta(prior: Any, u: Tensor) -> Tensor:
+    a, b = prior.concentration1, prior.concentration0
+    return a * logsigmoid(u) + b * logsigmoid(-u) - _log_beta(a, b)
+
+
+def _kumaraswamy(prior: Any, u: Tensor) -> Tensor:
+    a, b = prior.concentration1, prior.concentration0
+    # Beyond u = 40, log(1 - p^a) is log a - u to double precision.
+    near = u.clamp(max=40.0)
+    log_rest = (-(a * logsigmoid(near)).expm1()).log() - (u - near)
+    return (a * b).log() + a * logsigmoid(u) + (b - 1) * log_rest + logsigmoid(-u)
+
+
+def _dirichlet(prior: Any, u: Tensor) -> Tensor:
+    """Stick breaking has the Jacobian Π p_k, which cancels the -1 in each exponent."""
+    alpha = prior.concentration
+    u = u - torch.arange(u.shape[-1], 0, -1, dtype=u.dtype, device=u.device).log()
+    log_p = pad(logsigmoid(u), [0, 1]) + pad(logsigmoid(-u).cumsum(-1), [1, 0])
+    return (alpha * log_p).sum(-1) + alpha.sum(-1).lgamma() - alpha.lgamma().sum(-1)
+
+
+def _gamma(prior: Any, u: Tensor) -> Tensor:
+    scaled = u + prior.rate.log()
+    return prior.concentration * scaled - scaled.exp() - prior.concentration.lgamma()
+
+
+def _weibull(prior: Any, u: Tensor) -> Tensor:
+    scaled = prior.concentration * (u - prior.scale.log())
+    return prior.concentration.log() + scaled - scaled.exp()
+
+
+def _pareto(prior: Any, u: Tensor) -> Tensor:
+    scaled = u - prior.scale.log()
+    return prior.alpha.log() + logsigmoid(scaled) + prior.alpha * logsigmoid(-scaled)
+
+
+def _fisher_snedecor(prior: Any, u: Tensor) -> Tensor:
+    a, b = prior.df1 / 2, prior.df2 / 2
+    scaled = u + (a / b).log()
+    return a * logsigmoid(scaled) + b * logsigmoid(-scaled) - _log_beta(a, b)
+
+
+def _base(prior: Any, u: Tensor) -> Tensor:
+    """A distribution that is itself defined through T."""
+    return log_density(prior.base_dist, u)
+
+
+_FORMULAS: dict[str, Callable[[Any, Tensor], Tensor]] = {
+    "Beta": _beta,
+    "AffineBeta": _beta,
+    "Kumaraswamy": _kumaraswamy,
+    "Dirichlet": _dirichlet,
+    "Gamma": _gamma,
+    "Chi2": _gamma,
+    "InverseGamma": lambda prior, u: _gamma(prior, -u),
+    "Weibull": _weibull,
+    "Pareto": _pareto,
+    "FisherSnedecor": _fisher_snedecor,
+    "LogNormal": _base,
+    "LogisticNormal": _base,
+    "RelaxedBernoulli": _base,
+}
+_MOVING_SUPPORTS = ("AffineBeta", "Pareto")  # each component of a mixture has its own T
+
+
+def _family(prior: Any) -> str | None:
+    """The class name, unless it is a user's class, which may have changed the density."""
+    family = type(prior)
+    return family.__name__ if family.__module__.startswith(("torch.", "pyro.")) else None
+
+
+def _formula(prior: Any) -> Callable[[Any, Tensor], Tensor] | None:
+    family = _family(prior)
+    if family == TransformedDistribution.__name__:
+        kinds = [type(transform) for transform in prior.transforms]
+        return (
+            _base if kinds in ([transforms.ExpTransform], [transforms.SigmoidTransform]) else None
+        )
+    return _FORMULAS.get(family or "")
