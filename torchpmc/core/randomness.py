@@ -8,13 +8,55 @@ between iterations, which is why a checkpoint needs none.
 from __future__ import annotations
 
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.random import SFC64, Generator, SeedSequence
 from torch import Tensor
+
+GLOBAL_STATE = threading.RLock()
+"""Held while torch's generators, default dtype or validation setting are borrowed."""
+
+_LOANS: list[list[Any]] = []  # [read, write, the owner's value], of the thread that has the lock
+
+
+@contextmanager
+def borrowed(read: Callable[[], Any], write: Callable[[Any], Any]) -> Iterator[None]:
+    """Have a global setting to oneself for the length of the block, and put it back afterwards."""
+    with GLOBAL_STATE:
+        _LOANS.append([read, write, read()])
+        try:
+            yield
+        finally:
+            write(_LOANS.pop()[2])
+
+
+@contextmanager
+def handed_back() -> Iterator[None]:
+    """Give up the lock and all that is borrowed, to wait for threads that may need them."""
+    with GLOBAL_STATE:
+        mine = []
+        while _LOANS:
+            read, write, owners = _LOANS.pop()
+            mine.append((read, write, read()))
+            write(owners)
+    depth = 0
+    with suppress(RuntimeError):  # raised once this thread no longer holds the lock
+        while True:
+            GLOBAL_STATE.release()
+            depth += 1
+    try:
+        yield
+    finally:
+        for _ in range(depth):
+            GLOBAL_STATE.acquire()
+        for read, write, value in reversed(mine):
+            _LOANS.append([read, write, read()])
+            write(value)
 
 
 def fresh_seed() -> int:
@@ -32,14 +74,11 @@ def seeded(seed: int | None, *key: int, device: torch.device | None = None) -> I
         torch.cuda.init()
         index = torch.cuda.current_device() if device.index is None else device.index
         generators.append(torch.cuda.default_generators[index])
-    states = [generator.get_state() for generator in generators]
-    try:
+    with ExitStack() as stack:
         for generator in generators:
+            stack.enter_context(borrowed(generator.get_state, generator.set_state))
             generator.manual_seed(derived)
         yield
-    finally:
-        for generator, state in zip(generators, states, strict=True):
-            generator.set_state(state)
 
 
 def host_generator() -> Generator:

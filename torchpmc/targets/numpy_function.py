@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..core.errors import PMCError
+from ..core.randomness import handed_back
 from .calling.failures import is_numerical
 
 # Tasks for each batch. Fixed, so that results do not depend on the number of workers.
@@ -67,7 +68,8 @@ class Blackbox:
         if self.executor is None:
             outcomes = [_evaluate(self.function, self.vectorized, arrays, len(like))]
         else:
-            outcomes = self._spread(self.executor, arrays, len(like))
+            with handed_back():  # a worker thread may itself use this package
+                outcomes = self._spread(self.executor, arrays, len(like))
         errors = [error for _, error in outcomes if error is not None]
         if len(errors) == len(outcomes):
             raise errors[0]  # every point failed; the target decides whether that is a bug

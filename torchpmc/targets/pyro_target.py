@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -16,7 +19,8 @@ from .base import BaseTarget
 from .calling.digest import digest
 from .calling.failures import Quarantine, excuse_saturation
 from .calling.guards import run_defaults
-from .description import Columns
+from .description import Annotations, Columns
+from .pyro_model.tracing.arguments import Arguments, Labels
 
 if TYPE_CHECKING:
     from .pyro_model.joint import Joint
@@ -49,6 +53,7 @@ class PyroTarget(BaseTarget):
             )
         self.model, self.args, self.kwargs = model, args, kwargs
         self._arguments = _named_arguments(model, args, kwargs)
+        self._labels: Labels = {}
         self._params = {name: p.detach().clone() for name, p in pyro.get_param_store().items()}
         self._warnings: set[str] = set()  # shared with the bound copies, so each is given once
 
@@ -68,6 +73,54 @@ class PyroTarget(BaseTarget):
         latents = self._bound()._joint.latents
         return {name: Columns(each.columns, each.constrained) for name, each in latents.items()}
 
+    def annotations(self) -> Annotations:
+        from .pyro_model.outputs.axes import axes
+
+        bound = self._bound()
+        with run_defaults(bound.device, bound.dtype), seeded(0, device=bound.device):
+            dims, labels = axes(bound._joint)
+        turn = (-math.pi, math.pi)
+        periodic = {name: turn for name, each in bound._joint.latents.items() if each.circular}
+        observed = {name: digest(data.double()) for name, data in bound.observations().items()}
+        return Annotations(periodic, dims, labels, observed)
+
+    def labelled(self, labels: Mapping[str, Sequence[str]]) -> PyroTarget:
+        """A copy that knows the text behind group codes, so that outputs can say `a[Bern]`.
+
+        Args:
+            labels: By the name of an argument (or of a column in one), the labels of its codes
+                0, 1, ... They go to the axes that the model indexes by those codes.
+        """
+        for name in labels:
+            if not self._given(self.args, self.kwargs).find(name):
+                raise PMCError(f"There are labels for {name!r}, but no argument of that name.")
+        twin = copy.copy(self)
+        BaseTarget.__init__(twin)
+        twin._labels = self._labels | {name: tuple(map(str, labels[name])) for name in labels}
+        return twin
+
+    def observations(self) -> dict[str, Tensor]:
+        from .pyro_model.outputs.likelihood import observations
+
+        bound = self._bound()
+        with torch.no_grad(), run_defaults(bound.device, bound.dtype):
+            return observations(bound._joint)
+
+    def pointwise_log_likelihood(self, x: Tensor) -> dict[str, Tensor]:
+        from .pyro_model.outputs.likelihood import pointwise
+
+        joint = self._for_points(x)._joint
+        with torch.no_grad(), run_defaults(x.device, x.dtype), seeded(0, device=x.device):
+            terms, tied = pointwise(joint, x)
+        if tied:
+            self._warn_once(
+                "tied",
+                f"The observations of the sites {tied[:5]} share a discrete site that is summed"
+                " out, so they have no log likelihood each and are left out of it. Compare such"
+                " models by their evidence.",
+            )
+        return terms
+
     @property
     def batched(self) -> bool:
         """Whether the model runs many particles at a time, rather than on the slow path."""
@@ -81,11 +134,10 @@ class PyroTarget(BaseTarget):
         """
         from .pyro_model.outputs import draws
 
-        if args or kwargs:
-            _named_arguments(self.model, args, kwargs)
+        arguments = self._given(args, kwargs) if args or kwargs else None
         joint = self._for_points(x)._joint
         with torch.no_grad(), run_defaults(x.device, x.dtype):
-            return draws.predictive(joint, x, args, kwargs)
+            return draws.predictive(joint, x, arguments)
 
     def from_guide(self, guide: Callable[..., Any]) -> Distribution:
         """A fitted guide as a distribution on the unconstrained space: `initial`, or a kernel."""
@@ -103,10 +155,13 @@ class PyroTarget(BaseTarget):
         return super().fingerprint() | {"latent sites": digest(sites)} | arguments
 
     def _prepare(self, chunk_limit: int | None) -> None:
+        from .pyro_model.startup.forms import suitable_program
         from .pyro_model.startup.start import start
         from .pyro_model.tracing.program import Program
 
-        program = Program(self.model, self.args, self.kwargs, self._params, torch.empty(0))
+        given = self._given(self.args, self.kwargs)
+        make = partial(Program, self.model, given, self._params, torch.empty(0))
+        program = suitable_program(make, given.choices())
         with seeded(0, device=self.device):
             self._joint, slow = start(program, chunk_limit)
         self.chunk_size = self._joint.chunk_size
@@ -136,6 +191,13 @@ class PyroTarget(BaseTarget):
         from .pyro_model.outputs import draws
 
         return draws.prior(self._joint, n)
+
+    def _given(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments:
+        named = _named_arguments(self.model, args, kwargs)
+        # Arguments that a *args gathers go by their positions.
+        names = [name for name, arg in zip(named, args, strict=False) if named[name] is arg]
+        names += map(str, range(len(names), len(args)))
+        return Arguments(args, kwargs, tuple(names), self._labels)
 
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warnings:

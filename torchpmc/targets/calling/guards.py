@@ -15,31 +15,25 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ..spaces.shapes import quick_broadcasting
+from ...core.randomness import borrowed
 
 
 @contextmanager
 def run_defaults(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
     """Make `torch.zeros(3)` and the like follow the run, for the length of the block."""
-    previous = torch.get_default_dtype()
-    torch.set_default_dtype(dtype)
-    try:
+    with borrowed(torch.get_default_dtype, torch.set_default_dtype):
+        torch.set_default_dtype(dtype)
         # A device context slows every operation, so it is entered only when it changes something.
-        with nullcontext() if torch.empty(0).device == device else device, quick_broadcasting():
+        with nullcontext() if torch.empty(0).device == device else device:
             yield
-    finally:
-        torch.set_default_dtype(previous)
 
 
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
     """Turn the checks of `torch.distributions` on or off for the length of the block."""
-    previous = Distribution._validate_args
-    Distribution.set_default_validate_args(enabled)
-    try:
+    with borrowed(lambda: Distribution._validate_args, Distribution.set_default_validate_args):
+        Distribution.set_default_validate_args(enabled)
         yield
-    finally:
-        Distribution.set_default_validate_args(previous)
 
 
 def _nan_where(failed: Tensor, result: Tensor) -> Tensor:
@@ -72,6 +66,16 @@ _FORGIVING: dict[Any, Callable[..., Any]] = {
             getattr(torch.linalg, name) for name in ("eigh", "eigvalsh", "svd", "pinv")
         )
     },
+}
+# These refuse whole numbers beside real ones, which is how a table's columns often come.
+_WANT_REALS = {
+    "matmul",
+    "__rmatmul__",
+    "mv",
+    "mm",
+    "dot",
+    "linear",
+    "binary_cross_entropy_with_logits",
 }
 _VALIDATORS = ("torch.distributions.distribution", "torch.distributions.constraints")
 _READERS = {"__get__", "__getitem__", "__len__", "dim", "size", "stride", "numpy", "__array__"}
@@ -130,6 +134,8 @@ class Guard(TorchFunctionMode):
         if self._place is not None:
             if name in ("float", "double"):
                 func, args = Tensor.to, (args[0], getattr(torch, name))
+            if name in _WANT_REALS:
+                args = self._all_real(args)
             writes = writes_in_place(name)
             args = (*args[:1], *self._cast(args[1:])) if writes else self._cast(args)
             kwargs = {key: v if key == "out" else self._cast(v) for key, v in kwargs.items()}
@@ -139,6 +145,12 @@ class Guard(TorchFunctionMode):
 
     def _call(self, func: Any, args: Any, kwargs: Any) -> Any:
         return func(*args, **kwargs)
+
+    def _all_real(self, args: Any) -> Any:
+        if len({arg.is_floating_point() for arg in args if isinstance(arg, Tensor)}) < 2:
+            return args
+        self.needed = True
+        return [arg * 1.0 if isinstance(arg, Tensor) else arg for arg in args]
 
     def _cast(self, item: Any) -> Any:
         assert self._place is not None

@@ -1,20 +1,11 @@
-"""Broadcasting shapes without waiting for SymPy.
-
-`torch.broadcast_shapes` imports SymPy on its first call, which takes longer than most runs, and
-every `MultivariateNormal` calls it.
-"""
+"""Broadcasting shapes without `torch.broadcast_shapes`, whose first call imports SymPy."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-
-_TORCHS_OWN = torch.broadcast_shapes
 
 
 def broadcast_shapes(*shapes: Any) -> torch.Size:
@@ -22,17 +13,4 @@ def broadcast_shapes(*shapes: Any) -> torch.Size:
     try:
         return torch.Size(np.broadcast_shapes(*shapes))
     except (TypeError, ValueError, RuntimeError):
-        return _TORCHS_OWN(*shapes)
-
-
-@contextmanager
-def quick_broadcasting() -> Iterator[None]:
-    """Stand in for `torch.broadcast_shapes` for the length of the block, if that saves the wait."""
-    if "sympy" in sys.modules or torch.broadcast_shapes is not _TORCHS_OWN:
-        yield
-        return
-    torch.broadcast_shapes = broadcast_shapes
-    try:
-        yield
-    finally:
-        torch.broadcast_shapes = _TORCHS_OWN
+        return torch.broadcast_shapes(*shapes)

@@ -63,6 +63,17 @@ def eliminate(
     return torch.stack(finished).sum()
 
 
+def log_sum_by_element(factors: list[Factor]) -> Tensor:
+    """The log of the sum over all variables, for factors that share all their plates."""
+    while names := [name for factor in factors for name in factor.names]:
+        group = [factor for factor in factors if names[0] in factor.names]
+        joined = tuple(dict.fromkeys([names[0], *(n for factor in group for n in factor.names)]))
+        tables = [_aligned(factor, joined) for factor in group]
+        factors = [factor for factor in factors if names[0] not in factor.names]
+        factors.append(Factor(joined[1:], log_sum_exp(sum(tables[1:], tables[0]), 0)))
+    return torch.stack([factor.table for factor in factors]).sum(0)
+
+
 def draw(steps: list[Factor]) -> dict[str, Tensor]:
     """The options of one exact joint draw, by sampling backwards through an elimination."""
     choices: dict[str, Tensor] = {}

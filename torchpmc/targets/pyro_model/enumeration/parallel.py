@@ -55,7 +55,7 @@ class Parallel:
         last_use = dict(position)
         for group in _small_groups(discrete):
             trial = cls(nesting, shapes, {name: slot for slot, name in enumerate(group)})
-            for user, site in run(trial._choose)[0].items():
+            for user, site in run(trial.choose)[0].items():
                 used = trial._slots_used(site) if counts(site) else ()
                 last_use.update((group[slot], position[user]) for slot in used)
         slots: dict[str, int] = {}
@@ -80,7 +80,7 @@ class Parallel:
 
     def factors(self, run: Run) -> tuple[dict[str, Factor], Tensor]:
         """A factor for each site that depends on a discrete one, and the rest of the density."""
-        sites, rest = run(self._choose)
+        sites, rest = run(self.choose)
         for name in self.shapes.keys() - sites.keys():
             raise comes_and_goes(name)
         factors, settled = {}, {}
@@ -109,7 +109,7 @@ class Parallel:
         It does not if the model mixes up dimensions, as `z.sum()` or `beta[z] @ x` would.
         """
         factors, _ = self.factors(run)
-        together, _ = run(self._choose)
+        together, _ = run(self.choose)
         for choices in trials:
             alone, _ = run(partial(_assigned, choices))
             if alone.keys() != together.keys():
@@ -124,7 +124,7 @@ class Parallel:
                     return False
         return True
 
-    def _choose(self, site: Site) -> Tensor:
+    def choose(self, site: Site) -> Tensor:
         if site.name not in self.shapes:
             raise comes_and_goes(site.name)
         if site.name not in self.slots:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from contextlib import suppress
 from functools import partial
@@ -22,7 +21,8 @@ from ..joint import Joint
 from ..scoring.families import full_shape
 from ..scoring.layout import comes_and_goes
 from ..scoring.sites import site_value
-from ..tracing.program import Kind, Site, placed
+from ..tracing.arguments import Arguments
+from ..tracing.program import Kind, Site
 from .tables import Table, replayed, tabulate
 
 _DETERMINISTIC_BYTES = 640 * 2**20
@@ -92,12 +92,10 @@ def prior(joint: Joint, count: int) -> Tensor:
     return tabulate(joint, at_point, uniform, False).get("x", uniform * math.nan)
 
 
-def predictive(joint: Joint, x: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Table:
+def predictive(joint: Joint, x: Tensor, arguments: Arguments | None) -> Table:
     """Replicated observations, with the discrete and deterministic sites behind them."""
-    program, new_data = copy.copy(joint.program), bool(args or kwargs)
-    if new_data:
-        program.args, program.kwargs = placed((args, kwargs), program.like)
-        program.guarded = True
+    new_data = arguments is not None
+    program = joint.program if arguments is None else joint.program.on(arguments)
 
     def at_point(point: Tensor, choices: Table) -> Table:
         drawn = {}
@@ -112,7 +110,7 @@ def predictive(joint: Joint, x: Tensor, args: tuple[Any, ...], kwargs: dict[str,
                         " sample new groups under another name."
                     )
                 return latent.constrain(site, point[latent.columns])[0]
-            if site.name in choices and not (new_data and site.in_plate):
+            if site.name in choices and not (new_data and site.plates):
                 drawn[site.name] = pick(site, choices[site.name])
             else:
                 drawn[site.name] = _sample(site.fn, point)

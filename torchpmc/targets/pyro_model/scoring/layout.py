@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, constraints
+from torch.distributions import Transform, VonMises, constraints
 
 from ....core.errors import PMCError
-from ...spaces.supports import bijection, innermost, is_flat, prior_support
+from ...spaces.supports import bijection, innermost, is_flat, prior_support, unwrapped
 from ..tracing.program import Site
 from .sites import unmasked
 
@@ -24,6 +24,7 @@ class Latent:
     free_shape: torch.Size
     improper: bool
     constrained: bool
+    circular: bool
     used: Tensor | None
     """Which entries, by batch shape, are parameters. The others are held at a filler value."""
 
@@ -37,7 +38,8 @@ class Latent:
         masked = mask is False or (isinstance(mask, Tensor) and used is None and not mask.all())
         constrained = innermost(prior_support(site.fn)) is not constraints.real
         columns, improper = slice(start, start + size), masked or is_flat(site.fn)
-        return cls(columns, shape, free_shape, improper, constrained, used)
+        circular = isinstance(unwrapped(site.fn), VonMises)
+        return cls(columns, shape, free_shape, improper, constrained, circular, used)
 
     def constrain(self, site: Site, free: Tensor) -> tuple[Tensor, Tensor | None]:
         """The site's value from its own columns, and the log Jacobian unless that is zero."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
 from pyro.distributions import MaskedDistribution
+from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
-from torch.distributions import Categorical, Normal
+from torch.distributions import Categorical, Independent, Normal
 
 from ...spaces.supports import unwrapped
 from ...spaces.validity import compact, inside_support, parameter_checks
@@ -27,6 +29,24 @@ def unmasked(site: Site) -> tuple[Any, Tensor | bool]:
     return fn, mask
 
 
+def elementwise(site: Site) -> tuple[Site, int]:
+    """The site without wrappers, its masks as one, and how many dimensions `to_event` regrouped."""
+    regrouped = 0
+    while True:
+        fn, mask = unmasked(site)
+        if type(fn).log_prob is Independent.log_prob:
+            added = (..., *[None] * fn.reinterpreted_batch_ndims)
+            mask, scale = (p[added] if isinstance(p, Tensor) else p for p in (mask, site.scale))
+            site = replace(site, fn=fn.base_dist, mask=mask, scale=scale)
+            regrouped += fn.reinterpreted_batch_ndims
+        elif type(fn) is ExpandedDistribution and site.value is not None:
+            value = site_value(site)
+            value = value.expand(families.full_shape(fn, value) + fn.event_shape)
+            site = replace(site, fn=fn.base_dist, mask=mask, value=value)
+        else:
+            return replace(site, fn=fn, mask=mask), regrouped
+
+
 def counts(site: Site) -> bool:
     """Whether the site adds anything to the log density."""
     return unmasked(site)[1] is not False
@@ -34,7 +54,8 @@ def counts(site: Site) -> bool:
 
 def site_total(site: Site) -> Tensor:
     """The site's log density, scaled, masked and summed."""
-    fn, mask = unmasked(site)
+    site = elementwise(site)[0]
+    fn, mask = site.fn, site.mask
     if mask is not True or isinstance(site.scale, Tensor):
         return site_terms(site).sum()
     value, flags = _checked(site, fn)
@@ -46,7 +67,10 @@ def site_total(site: Site) -> Tensor:
 
 def site_terms(site: Site) -> Tensor:
     """The site's log density for each element of its batch, scaled and masked."""
-    fn, mask = unmasked(site)
+    site, regrouped = elementwise(site)
+    if regrouped:
+        return site_terms(site).sum(tuple(range(-regrouped, 0)))
+    fn, mask = site.fn, site.mask
     value, flags = _checked(site, fn)
     if mask is False:
         return torch.zeros(()).expand(families.full_shape(fn, value))

@@ -44,7 +44,7 @@ def scores(sites: Sites) -> dict[str, Tensor]:
 def refuse_changes(first: dict[str, Tensor], second: dict[str, Tensor]) -> None:
     """The `scores` of two runs at one point must be alike."""
     for name in first | second:
-        if name in first and name in second and _same(first[name], second[name]):
+        if name in first and name in second and same(first[name], second[name]):
             continue
         raise PMCError(
             f"Site {name!r} differs between two runs of the model at the same point, so the model"
@@ -57,7 +57,7 @@ def refuse_changes(first: dict[str, Tensor], second: dict[str, Tensor]) -> None:
 def refuse_discrete_bounds(first: Sites, second: Sites) -> None:
     """A point must stand for the same continuous values whatever the discrete ones are."""
     for name, site in first.items():
-        if site.kind is Kind.CONTINUOUS and not _same(site.value, second[name].value):
+        if site.kind is Kind.CONTINUOUS and not same(site.value, second[name].value):
             raise PMCError(
                 f"The support of site {name!r} depends on a discrete site that is summed out."
                 " Sample it on a fixed support, such as Uniform(0, 1), and rescale it in a"
@@ -168,10 +168,10 @@ def _tensors(fn: Any) -> list[Tensor]:
 
 
 def _constant(tensors: Any) -> bool:
-    return all(_same(tensors[0], other) for other in tensors[1:])
+    return all(same(tensors[0], other) for other in tensors[1:])
 
 
-def _same(first: Tensor, second: Tensor) -> bool:
+def same(first: Tensor, second: Tensor) -> bool:
     if first.shape != second.shape or not first.is_floating_point():
         return torch.equal(first, second)
     # Not exact, as some devices sum in no fixed order.

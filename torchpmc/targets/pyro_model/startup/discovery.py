@@ -35,7 +35,7 @@ _SPREADS = (1.0, 0.1, 2.0, 10.0) * 16  # of the trial points, until the model ru
 
 def discover(program: Program) -> Joint:
     """The model's joint density, on the plain path for particles. Draws random numbers."""
-    joint, sites = _lay_out(program, ())
+    joint, sites = lay_out(program, ())
     with program.conditions():
         first = diagnosis.scores(sites)
         for _ in range(2):
@@ -43,7 +43,7 @@ def discover(program: Program) -> Joint:
             diagnosis.refuse_changes(first, diagnosis.scores(again))
         padded = [name for name in joint.latents if _is_padded(joint, sites[name])]
     if padded:
-        joint, sites = _lay_out(program, padded)
+        joint, sites = lay_out(program, padded)
     if joint.dim == 0:
         raise PMCError(
             "The model has no continuous latent site, so there is nothing to sample. Call"
@@ -54,7 +54,7 @@ def discover(program: Program) -> Joint:
     return joint
 
 
-def _lay_out(program: Program, padded: Collection[str]) -> tuple[Joint, Sites]:
+def lay_out(program: Program, padded: Collection[str]) -> tuple[Joint, Sites]:
     """The masked entries of `padded` sites, and the observed ones under obs_mask, get no column."""
     latents: dict[str, Latent] = {}
     pieces: list[Tensor] = []

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import enum
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro
@@ -18,6 +19,7 @@ from torch import Tensor
 from ....core.errors import PMCError
 from ...calling.guards import Guard, validation
 from ...spaces.supports import unwrapped
+from .arguments import Arguments, Form, Path, placed
 
 
 class Kind(enum.Enum):
@@ -38,8 +40,8 @@ class Site:
     fn: Any
     value: Any
     scale: Tensor | float
-    mask: Tensor | bool | None
-    in_plate: bool
+    mask: Any
+    plates: tuple[Any, ...]
 
     @property
     def shape(self) -> torch.Size:
@@ -57,19 +59,35 @@ class Program:
     def __init__(
         self,
         model: Callable[..., Any],
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
+        arguments: Arguments,
         params: dict[str, Tensor],
         like: Tensor,
+        forms: dict[Path, Form],
     ) -> None:
-        self.model, self.like = model, like
-        self.args, self.kwargs, self.params = placed((args, kwargs, params), like)
+        self.model, self.like, self.forms = model, like, forms
+        self.arguments = arguments.converted(forms, like)
+        self.params = {name: placed(value, like) for name, value in params.items()}
         self.guarded = True
         """Whether the model needs a `Guard`, which slows every operation a little."""
         self.strict = False
         """Whether to validate distributions that the model scores by hand, as for a factor."""
         self.checks: list[Tensor] = []
         self._store = pyro.get_param_store().get_state()
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self.arguments.args
+
+    @property
+    def kwargs(self) -> dict[str, Any]:
+        return self.arguments.kwargs
+
+    def on(self, arguments: Arguments) -> Program:
+        """The same model on other arguments, whose text is coded as that of its own was."""
+        program = copy.copy(self)
+        coded = replace(arguments, labels=self.arguments.labels)
+        program.arguments, program.guarded = coded.converted(self.forms, self.like), True
+        return program
 
     @contextmanager
     def conditions(self, guard: Guard | None = None) -> Iterator[None]:
@@ -95,18 +113,6 @@ class Program:
     def fixed_params(self) -> Messenger:
         """A handler that holds each `pyro.param` at the first value it was seen with."""
         return _FixedParams(self.params, self.like)
-
-
-def placed(item: Any, like: Tensor) -> Any:
-    """A copy of nested data, with its tensors on the device and in the dtype of `like`."""
-    if isinstance(item, Tensor):
-        dtype = like.dtype if item.is_floating_point() else item.dtype
-        return item.detach().to(like.device, dtype, copy=True)
-    if type(item) in (list, tuple):
-        return type(item)(placed(part, like) for part in item)
-    if type(item) is dict:
-        return {key: placed(part, like) for key, part in item.items()}
-    return item
 
 
 class _Finished(BaseException):
@@ -150,8 +156,8 @@ class _Recorder(Messenger):
             )
         if msg["args"] or msg["kwargs"]:
             fn = _with_sample_shape(fn, *msg["args"], **msg["kwargs"])
-        kind, in_plate = _kind(name, fn, msg["value"]), bool(msg["cond_indep_stack"])
-        site = Site(name, kind, fn, msg["value"], msg["scale"], msg["mask"], in_plate)
+        kind, plates = _kind(name, fn, msg["value"]), tuple(msg["cond_indep_stack"])
+        site = Site(name, kind, fn, msg["value"], msg["scale"], msg["mask"], plates)
         if site.value is None:
             site.value = fn.rsample() if kind is Kind.DETERMINISTIC else self._choose(site)
         msg["value"] = site.value
