@@ -153,14 +153,14 @@ def test_a_budget_of_seconds_is_reported():
     assert flagged(STANDARD, "max_seconds", max_seconds=1e-9).stop_reason == "max_seconds"
 
 
-def test_scouts_flag_a_neck_that_there_was_no_budget_to_cover(monkeypatch):
-    monkeypatch.setattr("torchpmc.sampling.policy.MAX_REFITS", 0)
-    flagged(hard_targets.rosenbrock().target(), "Scouts found")
+def test_the_mcmc_check_flags_a_neck_that_there_was_no_budget_to_cover(monkeypatch):
+    monkeypatch.setattr("torchpmc.sampling.tuning.MAX_REFITS", 0)
+    flagged(hard_targets.rosenbrock().target(), "MCMC check found")
 
 
-def test_an_adapted_proposal_that_no_scout_tried_is_flagged(monkeypatch):
-    monkeypatch.setattr("torchpmc.sampling.scouts.MAX_LEGS", 0)
-    flagged(hard_targets.skewed().target(), "before scouts could audit")
+def test_an_adapted_proposal_whose_mcmc_check_was_cut_short_is_flagged(monkeypatch):
+    monkeypatch.setattr("torchpmc.sampling.tuning.MAX_LEGS", 0)
+    flagged(hard_targets.skewed().target(), "before its MCMC check")
 
 
 def test_a_mode_that_was_seen_and_lost_is_flagged():

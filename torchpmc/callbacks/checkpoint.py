@@ -17,16 +17,17 @@ from ..core.diagnostics import Iteration
 from ..core.errors import PMCError
 from ..core.files import read_tensors, write_tensors
 from ..engine.batch import Batch
-from ..engine.step import State
+from ..engine.state import State
 from ..kernels import Independent, KernelMixture
 from ..kernels.storage import pack, unpack
 from ..training.callback import Callback
 from ..training.run import Run
+from .migration import migrated
 
-KIND, VERSION = "checkpoint", 1
+KIND, VERSION = "checkpoint", 2
 # Settings that say how far or where to run, rather than what is being run.
 MAY_CHANGE = ("max_iterations", "ess", "max_evaluations", "max_seconds", "device")
-_COUNTERS = ("index", "num_frozen", "num_evaluations", "num_failures")
+_COUNTERS = ("index", "num_frozen", "num_evaluations", "num_failures", "valid_from")
 
 
 class Checkpoint(Callback):
@@ -61,7 +62,7 @@ class Checkpoint(Callback):
         if self.path.is_dir():
             raise PMCError(f"Checkpoint takes a file's path, but {self.path} is a folder.")
         if self.resume and self.path.exists():
-            return read_tensors(self.path, KIND, VERSION)
+            return migrated(*read_tensors(self.path, KIND, VERSION))
         return None
 
     def _require_same_run(self, run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) -> None:
@@ -71,7 +72,7 @@ class Checkpoint(Callback):
             for key in {**before, **now}
             if before.get(key) != now.get(key)
         ]
-        if not changed and not _same_density(run, tensors, len(meta["batches"]) - 1):
+        if not changed and not _same_density(run, tensors, meta):
             changed = ["the target's log density (its code or its data)"]
         if changed:
             raise PMCError(
@@ -85,7 +86,7 @@ def _identity(run: Run) -> dict[str, Any]:
     identity: dict[str, Any] = {k: v for k, v in run.settings.items() if k not in MAY_CHANGE}
     identity |= {f"the target's {part}": d for part, d in run.target.fingerprint().items()}
     reshapes = not isinstance(run.plan.adaptation, (MixtureWeights, MinimumVariance))
-    for name, kernel in run.proposal.named_kernels().items():
+    for name, kernel in ({} if run.proposal is None else run.proposal.named_kernels()).items():
         digest = hashlib.sha256(type(kernel).__name__.encode())
         # The proposal may have been adapted in place by the run that is being resumed.
         for tensor in () if reshapes and isinstance(kernel, Independent) else kernel.buffers():
@@ -94,12 +95,16 @@ def _identity(run: Run) -> dict[str, Any]:
     return identity
 
 
-def _same_density(run: Run, tensors: dict[str, Tensor], last: int) -> bool:
+def _same_density(run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) -> bool:
     """Fingerprints cannot see all that a function reads, so evaluate it again at saved points."""
+    last = len(meta["batches"]) - 1
     heights = tensors[f"batch{last}.log_target"]
     rows = torch.nonzero(heights > -math.inf)[:, 0]
     rows = rows[:: max(1, len(rows) // 32)]
-    now = run.target.log_prob(tensors[f"batch{last}.particles"][rows].to(run.ranks.device)).cpu()
+    points = tensors[f"batch{last}.particles"][rows].to(run.ranks.device)
+    if meta["valid_from"]:
+        run.target.verify(points)  # which drops the short cut that the saved run had dropped
+    now = run.target.log_prob(points).cpu()
     tolerance = 1e-9 if now.dtype == torch.float64 else 1e-4
     return not run.ranks.any(not torch.allclose(now, heights[rows], tolerance, tolerance))
 
@@ -114,6 +119,11 @@ def _capture(run: Run) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors.update({f"{prefix}.{key}": part for key, part in parts.items()})
         return records
 
+    def split(prefix: str, parts: dict[str, Any]) -> dict[str, Any]:
+        """Keep the tensors, and return the JSON values."""
+        tensors.update({f"{prefix}.{k}": v for k, v in parts.items() if isinstance(v, Tensor)})
+        return {k: v for k, v in parts.items() if not isinstance(v, Tensor)}
+
     batches = []
     for position, batch in enumerate(state.batches):
         prefix = f"batch{position}"
@@ -122,13 +132,10 @@ def _capture(run: Run) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors[f"{prefix}.log_weights"] = batch.all_log_weights
         kernels = keep(f"{prefix}.proposal", batch.proposal)
         batches.append({"version": batch.version, "kernels": kernels})
-    callbacks: dict[str, dict[str, Any]] = {}
-    for name, callback in _named_callbacks(run).items():
-        for key, value in callback.state_dict().items():
-            if isinstance(value, Tensor):
-                tensors[f"callback.{name}.{key}"] = value
-            else:
-                callbacks.setdefault(name, {})[key] = value
+    callbacks = {
+        name: split(f"callback.{name}", callback.state_dict())
+        for name, callback in _named_callbacks(run).items()
+    }
     meta = {name: getattr(state, name) for name in (*_COUNTERS, "failed_point", "notes")}
     return tensors, meta | {
         "seed": run.plan.seed,
@@ -136,6 +143,7 @@ def _capture(run: Run) -> tuple[dict[str, Tensor], dict[str, Any]]:
         "batches": batches,
         "history": [asdict(iteration) for iteration in run.history],
         "callbacks": callbacks,
+        "memory": split("memory", run.memory),
     }
 
 
@@ -155,8 +163,12 @@ def _restore(run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) -> None
             Batch(particles, log_target, weights[own], weights, drawn_by, record["version"])
         )
     saved = unpack(under("proposal."), meta["kernels"], run.proposal)
-    run.proposal.set_kernels(saved.named_kernels())
-    run.proposal.alpha = saved.alpha
+    if run.proposal is None:
+        run.proposal = saved
+    else:  # the caller holds this object
+        run.proposal.set_kernels(saved.named_kernels())
+        run.proposal.alpha = saved.alpha
+    run.memory = meta["memory"] | under("memory.")
     run.state = State(
         batches=tuple(batches),
         failed_point=tuple(meta["failed_point"]),

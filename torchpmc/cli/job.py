@@ -13,7 +13,8 @@ from ..results import Result
 from ..sampling.sample import sample
 from ..targets.calling.digest import digest
 from ..training.callback import Callback
-from ..training.trainer import Trainer, checked_callbacks
+from ..training.options import checked_callbacks
+from ..training.trainer import Trainer
 from .keys import REQUIRED, parameters, require, section
 from .objects import Builder
 from .target import build_target

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from types import FrameType
 
@@ -39,3 +40,9 @@ def whole_number(name: str, value: object, minimum: int = 1) -> int:
         if number.is_integer() and number >= minimum:
             return int(value)  # type: ignore[call-overload]
     raise PMCError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def describe_point(point: Sequence[float]) -> str:
+    """A point of the unconstrained space, short enough for a message."""
+    shown = ", ".join(f"{number:.6g}" for number in point[:12])
+    return f"the unconstrained point [{shown}{', ...' if len(point) > 12 else ''}]"

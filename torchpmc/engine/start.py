@@ -14,7 +14,8 @@ from ..core.errors import PMCError
 from ..kernels import KernelMixture, MultivariateStudentT
 from ..targets import BaseTarget, PyroTarget
 from .batch import Batch
-from .step import Plan, State, step
+from .state import Plan, State
+from .step import step
 
 
 def start_from_distribution(initial: KernelMixture, target: BaseTarget, plan: Plan) -> State:

@@ -1,1 +1,1 @@
-"""`sample`: a policy for the trainer's loop that needs no tuning."""
+"""`sample`, its stages, and the methods that fill them in."""

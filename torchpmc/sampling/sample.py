@@ -1,28 +1,49 @@
-"""The entry point that needs no tuning."""
+"""The entry point that needs no tuning: four stages, and the methods that fill them in."""
 
 from __future__ import annotations
 
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from functools import partial
+from typing import Any, Protocol
 
 import torch
 
 from ..core.errors import PMCError, whole_number
 from ..core.limits import require_memory
 from ..engine.batch import Reuse
-from ..kernels import Independent, KernelMixture
-from ..kernels.laws import Ellipse
 from ..results import Result
 from ..targets import BaseTarget
 from ..training.callback import Callback
-from ..training.trainer import Trainer, checked_callbacks, require_target
-from .growth import GrowingEM
-from .policy import Policy
-from .surface import Budget
+from ..training.options import RunOptions, require_target
+from ..training.run import Run
+from . import mixture, tuning
+from .evaluator import Budget
+from .job import Job
+from .state import State
 
-MAX_DIM = 1000
+
+class Method(Protocol):
+    """A way of sampling. Each stage returns the state, in which it names the stage to come."""
+
+    def search(self, job: Job, state: State) -> State:
+        """Find where the mass is, and give the run its first proposal."""
+
+    def fit(self, job: Job, state: State) -> State:
+        """Adapt the proposal for one iteration."""
+
+    def check(self, job: Job, state: State) -> State:
+        """Freeze the proposal and test it for one iteration."""
+
+    def draw(self, job: Job, state: State) -> State:
+        """Take one more iteration for the estimates, or stop the run."""
+
+    def review(self, job: Job, state: State, result: Result) -> Result:
+        """Add to the result what only this method knows, such as reasons for doubt."""
+
+
+METHODS: dict[str, Method] = {"mixture": mixture}
 
 
 def sample(
@@ -67,29 +88,48 @@ def sample(
         _require_positive("max_seconds", max_seconds)
     if not isinstance(reuse, bool):
         raise PMCError(f"reuse must be True or False, not {reuse!r}.")
-    budget = Budget(
-        int(max(2e6, 200 * ess))
-        if max_evaluations is None
-        else whole_number("max_evaluations", max_evaluations, minimum=100),
-        math.inf if max_seconds is None else max_seconds,
-    )
-    trainer = Trainer(
-        num_particles=2000,
-        max_iterations=1_000_000,
-        adaptation=GrowingEM(),
-        reuse=Reuse(window=5, estimates=reuse),
-        callbacks=[Policy(float(ess), budget, initial), *checked_callbacks(callbacks)],
-        seed=seed,
-        device=device,
-        dtype=dtype,
-        chunk_size=chunk_size,
-        on_nan=on_nan,
-    )
-    target = target.bind(trainer.device, dtype, trainer.chunk_size)
-    _require_feasible(target, min(ess, budget.evaluations), trainer)
-    one = torch.ones((), device=trainer.device, dtype=dtype)
-    # The policy replaces this proposal with what its search finds.
-    return trainer.fit(target, KernelMixture([Independent(Ellipse(0 * one, one))]))
+    if max_evaluations is None:
+        max_evaluations = int(max(tuning.MIN_DEFAULT_BUDGET, tuning.EVALUATIONS_PER_DRAW * ess))
+    evaluations = whole_number("max_evaluations", max_evaluations, minimum=100)
+    budget = Budget(evaluations, math.inf if max_seconds is None else max_seconds)
+    pooling = Reuse(tuning.POOLED_ROUNDS, estimates=reuse)
+    settings = {
+        "ess": float(ess),
+        "max_evaluations": budget.evaluations,
+        "max_seconds": budget.seconds,
+        "reuse": repr(pooling),
+    }
+    options = RunOptions(callbacks, seed, device, dtype, chunk_size, on_nan)
+    feasible = partial(_require_feasible, min(ess, budget.evaluations))
+    with options.open_run(target, None, settings, feasible, reuse=pooling) as run:
+        job = Job(run, float(ess), budget, initial)
+        state = _run_stages(job, State(**run.memory) if run.memory else State("mixture"))
+        return run.result(partial(METHODS[state.method].review, job, state))
+
+
+@torch.no_grad()
+def _run_stages(job: Job, state: State) -> State:
+    """Search, fit, check, draw: until the goal, a budget or a callback stops the run."""
+    run = job.run
+    while state.stage == "search" or run.goes_on():
+        method, run.stage = METHODS[state.method], state.stage
+        match state.stage:
+            case "search":
+                state = method.search(job, state)
+            case "fit":
+                state = method.fit(job, state)
+            case "check":
+                state = method.check(job, state)
+            case "draw":
+                state = method.draw(job, state)
+        # Once the mass is found, and at the end, the density is compared with the model's own.
+        found = (run.stage, state.stage) == ("fit", "check")
+        if (found or run.stop_reason == "ess") and not run.verify():
+            state, run.stop_reason = State(state.method), None
+        else:
+            run.save(vars(state))
+            job.stop_if_spent()
+    return state
 
 
 def _require_positive(name: str, value: object) -> None:
@@ -98,17 +138,18 @@ def _require_positive(name: str, value: object) -> None:
         raise PMCError(f"{name} must be a positive number, not {value!r}.")
 
 
-def _require_feasible(target: BaseTarget, draws: float, trainer: Trainer) -> None:
+def _require_feasible(draws: float, run: Run) -> None:
+    target = run.target
     if target.discrete:
         raise PMCError("sample needs a continuous target. Use Trainer with discrete kernels.")
-    if target.dim > MAX_DIM:
+    if target.dim > tuning.MAX_MIXTURE_DIM:
         raise PMCError(
             f"The target has {target.dim:,} dimensions, and sample fits full covariances in at most"
-            f" {MAX_DIM:,}. Use NUTS, or sum out some of the latents."
+            f" {tuning.MAX_MIXTURE_DIM:,}. Use NUTS, or sum out some of the latents."
         )
     require_memory(
-        int(draws * (4 * target.dim + 10) * trainer.dtype.itemsize),
-        trainer.device,
+        int(draws * (4 * target.dim + 10) * target.dtype.itemsize),
+        target.device,
         f"An ESS of {draws:,.0f} in {target.dim} dimensions",
         "Lower `ess`.",
     )

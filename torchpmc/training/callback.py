@@ -1,14 +1,12 @@
-"""The hooks through which a run is watched, saved, steered and stopped."""
+"""The hooks through which a run is watched, saved and stopped."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..core.diagnostics import Iteration
 from ..results import Result
-
-if TYPE_CHECKING:
-    from .run import Run
+from .run import Run
 
 
 class Callback:
@@ -17,10 +15,10 @@ class Callback:
     Under `torchrun` they are called on every rank: check `run.ranks.is_main` before writing.
     """
 
-    saves_the_others = False  # if so, its `on_iteration` comes after theirs
+    saves_the_others = False  # if so, its `prepare` and `on_iteration` come after theirs
 
     def prepare(self, run: Run) -> None:
-        """Before any work, and so before a checkpoint has been restored."""
+        """Before any work: no checkpoint is restored yet, and `sample` has no proposal."""
 
     def on_start(self, run: Run) -> None:
         """Before the first iteration. After a resume, `run.history` is not empty."""

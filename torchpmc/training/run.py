@@ -1,61 +1,67 @@
-"""The loop. `Trainer.fit` and `sample` both run this one."""
+"""The one loop, which `Trainer` and `sample` both drive."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch.distributions import Distribution
 
 from ..core.diagnostics import Iteration
-from ..core.errors import PMCError, UnreliableWarning, warn
+from ..core.errors import PMCError, UnreliableWarning, describe_point, warn
 from ..core.limits import require_memory
 from ..core.ranks import Ranks
-from ..engine import start
+from ..core.resampling import shuffled_indices
 from ..engine.batch import Batch
-from ..engine.step import Plan, State, describe_point, step
+from ..engine.state import Plan, State, Stream
+from ..engine.step import step
 from ..kernels import KernelMixture
 from ..results import Result
+from ..results.checks import Circumstances, reasons_for_doubt
 from ..targets import BaseTarget
-from .callback import Callback
 from .conclusion import conclude
+
+VERIFIED_DRAWS = 8  # each costs a run of the plain model; a faulty short cut shows at most of them
 
 
 class Run:
     """A run under way, from `Trainer.start`. Iterate over it, or call `step`; then `result`.
 
+    A driver with plans of its own, such as `sample`, calls `goes_on`, `advance` and `save`.
+
     Attributes:
         history: The record of each iteration so far.
         proposal: The mixture being adapted.
         target: The target, on the run's device.
-        num_evaluations: Evaluations of the target so far.
         settings: The run's settings, as plain values by name.
         stage: What the run is doing, in a word.
         progress: A guess at the share of the work that is done.
+        memory: The driver's own state, as tensors and JSON values. A checkpoint keeps it.
     """
 
     def __init__(
         self,
         target: BaseTarget,
-        proposal: KernelMixture,
+        proposal: KernelMixture | None,
         plan: Plan,
-        max_iterations: int,
-        callbacks: Sequence[Callback],
+        callbacks: Sequence[Any],
+        max_iterations: float,
     ) -> None:
-        self.target, self.proposal, self.plan = target, proposal, plan
-        self.max_iterations, self.callbacks = max_iterations, callbacks
+        self.target, self.plan, self.max_iterations = target, plan, max_iterations
+        self.proposal: KernelMixture = proposal  # type: ignore[assignment]  # None until `restart`
+        self.callbacks = callbacks
         self.state = State()
         self.history: list[Iteration] = []
         self.settings: dict[str, str | int | float] = {}
+        self.memory: dict[str, Any] = {}
         self.seed_was_given = False
-        self.progress = 0.0
-        self.stage = "start"
+        self.stage, self.progress = "start", 0.0
         self.stop_reason: str | None = None
         self._open = ExitStack()
-        self._finished = False
+        self._started = self._unsaved = self._finished = False
+        self._verified = -1  # the number of iterations at the last comparison that passed
         self._room = 2**20  # numbers in an iteration that are known to fit
 
     @property
@@ -64,6 +70,7 @@ class Run:
 
     @property
     def num_evaluations(self) -> int:
+        """Evaluations of the target so far."""
         return self.state.num_evaluations
 
     @property
@@ -75,41 +82,94 @@ class Run:
         self.plan = replace(self.plan, seed=seed)
         self.settings["seed"] = seed
 
+    def prepare(self, saving: bool) -> None:
+        """Open the callbacks that watch, or those that save and so may restore the run."""
+        for callback in self._callbacks(saving):
+            self._open.callback(callback.close)
+            callback.prepare(self)
+
+    def start(self) -> None:
+        """Tell the callbacks, once, that the first iteration comes next."""
+        for callback in () if self._started else self.callbacks:
+            callback.on_start(self)
+        self._started = True
+
+    def restart(self, proposal: KernelMixture, **plan: Any) -> None:
+        """Go on from another proposal and plan, with none of the draws so far."""
+        self.proposal, self.plan = proposal, replace(self.plan, **plan)
+        self.state = replace(self.state, batches=(), num_frozen=0)
+
+    def spend(self, count: int) -> None:
+        """Count evaluations that were made between iterations."""
+        self.state = replace(self.state, num_evaluations=self.num_evaluations + count)
+
     def stop(self, reason: str = "stopped") -> None:
         """End the loop before its next iteration. The first reason given is kept."""
         self.stop_reason = self.stop_reason or reason
 
-    def begin(self, initial: Any) -> None:
-        """Check the set-up, let a checkpoint resume, and draw the first parents."""
-        self._check_proposal()
-        self._check_memory()
-        # Once it has freed a block this large, glibc stops returning smaller ones to the system
-        # between iterations, which saves a tenth of their time in page faults.
-        torch.empty(30_000_000, dtype=torch.uint8, device="cpu")
-        with self._closing_on_error():
+    def goes_on(self) -> bool:
+        """Whether to take another iteration. There is no stopping without draws."""
+        with self.closing_on_error():
+            self.start()
+            if len(self.history) >= self.max_iterations:
+                self.stop("max_iterations")
             for callback in self.callbacks:
-                self._open.callback(callback.close)
-                callback.prepare(self)
-            if not self.history:
-                self.state = self._first_state(start.without_guide(initial, self.target))
-            for callback in self.callbacks:
-                callback.on_start(self)
+                callback.before_iteration(self)
+            stopped = self.ranks.any(self.stop_reason is not None)
+            if not (stopped and self.history and self.state.batches):
+                return True
+            self.stop_reason = self.ranks.from_main(lambda: self.stop_reason or "interrupted")
+            return False
+
+    def advance(self, afresh: bool = False, **changes: Any) -> Iteration:
+        """One iteration under the plan with these changes. `afresh` starts the estimates anew."""
+        plan = replace(self.plan, **changes)
+        self.require_room(plan.num_particles)
+        state = replace(self.state, num_frozen=0) if afresh else self.state
+        self.state, iteration = step(state, self.target, self.proposal, plan)
+        self.history.append(iteration)
+        self.progress = max(self.progress, min(1.0, len(self.history) / self.max_iterations))
+        for callback in self._callbacks(saving=False):
+            callback.on_iteration(self, iteration)
+        self._unsaved = True
+        return iteration
+
+    def save(self, memory: dict[str, Any]) -> None:
+        """Let a checkpoint store the last iteration together with the driver's `memory`."""
+        self.memory = memory
+        for callback in self._callbacks(saving=True) if self._unsaved else ():
+            callback.on_iteration(self, self.history[-1])
+        self._unsaved = False
+
+    def verify(self) -> bool:
+        """Whether the target's fast density holds at the latest draws. If not, they are void."""
+        if self._verified == len(self.history):
+            return True
+        batch = self.population
+        with self.plan.stream(self.state.index, Stream.VERIFY, shared=True), torch.no_grad():
+            rows = shuffled_indices(batch.all_log_weights, VERIFIED_DRAWS)
+            holds = self.target.verify(self.ranks.gather(batch.particles, len(batch))[rows])
+        if holds:
+            self._verified = len(self.history)
+        else:
+            self.state = replace(self.state, valid_from=len(self.history))
+        return holds
 
     def step(self) -> Iteration:
         """Run one iteration."""
         if self._finished:
             raise PMCError("This run has finished. Start another, with `initial=` its result.")
-        with self._closing_on_error():
-            self._check_memory()
-            self.state, iteration = step(self.state, self.target, self.proposal, self.plan)
-            self.history.append(iteration)
-            self.progress = min(1.0, len(self.history) / self.max_iterations)
-            for callback in sorted(self.callbacks, key=lambda each: each.saves_the_others):
-                callback.on_iteration(self, iteration)
+        with self.closing_on_error():
+            iteration = self.advance()
+            while len(self.history) >= self.max_iterations and not self.verify():
+                # New weights are right whatever the parents are, so one more iteration mends it.
+                self.state = replace(self.state, batches=self.state.batches[-1:])
+                iteration = self.advance(reuse=None)
+            self.save(self.memory)
         return iteration
 
     def __iter__(self) -> Iterator[Iteration]:
-        while self._goes_on():
+        while self.goes_on():
             yield self.step()
 
     def complete(self) -> Result:
@@ -118,14 +178,17 @@ class Run:
             pass
         return self.result()
 
-    def result(self) -> Result:
-        """The estimates so far. Once the run has stopped, this also closes the callbacks."""
+    def result(self, review: Callable[[Result], Result] = lambda result: result) -> Result:
+        """The estimates so far. Once the run has stopped, this also closes the callbacks.
+
+        `review` lets the driver add what only it knows, such as further reasons for doubt.
+        """
         if not self.history:
             raise PMCError("There is no result before the first iteration. Call `step` first.")
         if len(self.history) >= self.max_iterations:
             self.stop("max_iterations")
-        with self._closing_on_error():
-            result = conclude(self)
+        with self.closing_on_error():
+            result = self._checked_result(review)
             if self.stop_reason is not None and not self._finished:
                 for callback in self.callbacks:
                     callback.on_end(self, result)
@@ -133,6 +196,18 @@ class Run:
         if self.ranks.is_main:
             self._warn_about(result)
         return result
+
+    def require_room(self, count: int) -> None:
+        """Refuse an iteration of `count` particles if it cannot fit in memory."""
+        numbers = count * (5 * self.target.dim + 2 * len(self.proposal)) // self.ranks.size
+        if numbers > self._room:
+            self._room = numbers
+            require_memory(
+                numbers * self.proposal.alpha.element_size() + 80 * count,
+                self.ranks.device,
+                f"An iteration of {count:,} particles in {self.target.dim} dimensions",
+                "Use fewer particles, dtype=torch.float32, or more machines under torchrun.",
+            )
 
     def close(self) -> None:
         """Close the callbacks. A `with` block does this for a run that is left early."""
@@ -146,83 +221,30 @@ class Run:
         self.close()
 
     @contextmanager
-    def _closing_on_error(self) -> Iterator[None]:
+    def closing_on_error(self) -> Iterator[None]:
         try:
             yield
         except BaseException:
             self.close()
             raise
 
-    def _goes_on(self) -> bool:
-        with self._closing_on_error():
-            if len(self.history) >= self.max_iterations:
-                self.stop("max_iterations")
-            for callback in self.callbacks:
-                callback.before_iteration(self)
-            if not self.history or not self.ranks.any(self.stop_reason is not None):
-                return True
-            self.stop_reason = self.ranks.from_main(lambda: self.stop_reason or "interrupted")
-            return False
+    def _callbacks(self, saving: bool) -> list[Any]:
+        return [each for each in self.callbacks if each.saves_the_others == saving]
 
-    def _check_proposal(self) -> None:
-        plan, dim = self.plan, self.target.dim
-        if self.target.discrete and not self.proposal.is_discrete(dim):
-            raise PMCError(
-                "The target is discrete, but the kernels are continuous. Use discrete kernels,"
-                " such as Categorical or Poisson."
-            )
-        self.proposal.is_discrete(dim)
-        if plan.adaptation is not None:
-            plan.adaptation.check(self.proposal, dim, plan.naive, plan.reuse is not None)
-        if plan.reuse is not None and not self.proposal.is_independent:
-            raise PMCError(
-                "reuse needs independent kernels: a draw from RandomWalk or Conditional has no"
-                " density under another iteration's proposal. Leave `reuse` out."
-            )
-        if plan.num_particles < self.ranks.size:
-            raise PMCError(f"num_particles must be at least the {self.ranks.size} ranks.")
-
-    def _check_memory(self) -> None:
-        count, dim = self.plan.num_particles, self.target.dim
-        numbers = count * (5 * dim + 2 * len(self.proposal)) // self.ranks.size
-        if numbers <= self._room:
-            return
-        self._room = numbers
-        require_memory(
-            numbers * self.proposal.alpha.element_size() + 80 * count,
-            self.ranks.device,
-            f"An iteration of {count:,} particles in {dim} dimensions",
-            "Use fewer particles, dtype=torch.float32, or more machines under torchrun.",
-        )
-
-    def _first_state(self, initial: Any) -> State:
-        dim, like, needed = self.target.dim, self.proposal.alpha, not self.proposal.is_independent
-        discrete = self.proposal.is_discrete(dim)
-        if initial is None:
-            if not needed:
-                return State()
-            with self.plan.stream(0, 2, shared=True):
-                prior = self.target.draw_prior(1000)
-            if discrete and prior is None:
-                raise PMCError(
-                    "Discrete kernels need `initial`: points or a discrete distribution."
-                )
-            initial = prior if discrete else start.broad_distribution(prior, dim, like)
-        if isinstance(initial, (Distribution, KernelMixture)):
-            mixture = start.initial_mixture(initial, dim, like)
-            if discrete and not mixture.is_discrete(dim):
-                raise PMCError("The kernels are discrete, so `initial` must be discrete too.")
-            if needed:
-                return start.start_from_distribution(mixture, self.target, self.plan)
-            return State()
-        if isinstance(initial, Result):
-            alive = initial.log_weights.isfinite()
-            points = start.initial_points(initial.particles[alive], dim, like)
-            log_weights = initial.log_weights[alive].to(like)
-        else:
-            points = start.initial_points(initial, dim, like)
-            log_weights = like.new_zeros(len(points))
-        return start.start_from_points(points, log_weights, self.plan) if needed else State()
+    @torch.no_grad()
+    def _checked_result(self, review: Callable[[Result], Result]) -> Result:
+        self.verify()
+        state, plan = self.state, self.plan
+        pooled = plan.reuse is not None and plan.reuse.estimates
+        valid = self.history[state.valid_from :]
+        facts = Circumstances(self.target, valid, 0 if pooled else state.num_frozen, plan.naive)
+        with plan.stream(state.index, Stream.CONCLUDE, shared=True):
+            stop_reason = self.stop_reason or "running"
+            result = conclude(state, self.target, self.proposal, plan, self.history, stop_reason)
+            result = review(result)
+            reasons = [doubt for each in self.callbacks for doubt in each.doubts(self, result)]
+            reasons += reasons_for_doubt(facts, result)
+        return replace(result, reasons=(*result.reasons, *reasons))
 
     def _warn_about(self, result: Result) -> None:
         counted = self.history[-self.state.num_frozen :]  # all of them, if none is frozen
@@ -234,7 +256,7 @@ class Run:
                 f" {describe_point(self.state.failed_point)}. They were given zero weight, which is"
                 ' right only if the target is zero there. on_nan="raise" makes this an error.'
             )
-        for note in self.state.notes:
+        for note in result.notes:
             warn(note)
         if result.reasons:
             warn("The result is not reliable. " + " ".join(result.reasons), UnreliableWarning)

@@ -1,28 +1,28 @@
-"""The `Trainer`: a run's settings, checked before any work."""
+"""The `Trainer`: Population Monte Carlo with kernels and a rule of your own choice."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
 from ..adaptation import Adaptation, MixtureWeights
 from ..core.errors import PMCError, whole_number
-from ..core.randomness import fresh_seed
-from ..core.ranks import Ranks
 from ..core.resampling import scheme_named
+from ..engine import start
 from ..engine.batch import Reuse
-from ..engine.step import Plan
+from ..engine.state import State, Stream
 from ..kernels import KernelMixture
 from ..results import Result
 from ..targets import BaseTarget
 from .callback import Callback
+from .options import RunOptions, one_of, require_kind, require_target
 from .run import Run
 
 
-class Trainer:
+class Trainer(RunOptions):
     """Runs D-kernel Population Monte Carlo (Douc, Guillin, Marin and Robert 2007).
 
     Args:
@@ -63,21 +63,16 @@ class Trainer:
         chunk_size: int | None = None,
         on_nan: str = "warn",
     ) -> None:
+        super().__init__(callbacks, seed, device, dtype, chunk_size, on_nan)
         self.num_particles = whole_number("num_particles", num_particles, minimum=2)
         self.max_iterations = whole_number("max_iterations", max_iterations)
-        self.weighting = _one_of("weighting", weighting, ("rao_blackwell", "naive"))
+        self.weighting = one_of("weighting", weighting, ("rao_blackwell", "naive"))
         self.adaptation = MixtureWeights() if adaptation is None else adaptation
         self.resampling = scheme_named(resampling).__name__
         self.reuse = reuse
-        self.callbacks = checked_callbacks(callbacks)
-        self.seed = None if seed is None else whole_number("seed", seed, minimum=0)
-        self.device = _available(device)
-        self.dtype = _one_of("dtype", dtype, (torch.float64, torch.float32))
-        self.chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-        self.on_nan = _one_of("on_nan", on_nan, ("warn", "raise"))
-        _require(self.adaptation, Adaptation, "adaptation", "a rule such as MixtureEM()")
+        require_kind(self.adaptation, Adaptation, "adaptation", "a rule such as MixtureEM()")
         if reuse is not None:
-            _require(reuse, Reuse, "reuse", "None or Reuse(window=...)")
+            require_kind(reuse, Reuse, "reuse", "None or Reuse(window=...)")
             if weighting == "naive":
                 raise PMCError('reuse needs weighting="rao_blackwell", not "naive".')
 
@@ -93,78 +88,78 @@ class Trainer:
     def start(self, target: BaseTarget, proposal: KernelMixture, initial: Any = None) -> Run:
         """Begin a run that you step through yourself: `for iteration in run`, or `run.step()`."""
         require_target(target)
-        _require(proposal, KernelMixture, "proposal", "a KernelMixture([...])")
-        plan = Plan(
-            num_particles=self.num_particles,
-            adaptation=self.adaptation,
-            seed=0,
-            ranks=Ranks.join(self.device),
-            naive=self.weighting == "naive",
-            resampling=self.resampling,
-            reuse=self.reuse,
-            raise_on_nan=self.on_nan == "raise",
-        )
-        seed = plan.ranks.from_main(lambda: fresh_seed() if self.seed is None else self.seed)
-        proposal.to(self.device, self.dtype)
-        bound = target.bind(self.device, self.dtype, self.chunk_size)
-        run = Run(bound, proposal, plan, self.max_iterations, self.callbacks)
-        run.seed_was_given = self.seed is not None
-        run.settings |= {
+        require_kind(proposal, KernelMixture, "proposal", "a KernelMixture([...])")
+        settings = {
             "num_particles": self.num_particles,
             "max_iterations": self.max_iterations,
             "weighting": self.weighting,
             "adaptation": repr(self.adaptation),
             "resampling": self.resampling,
             "reuse": repr(self.reuse),
-            "device": str(self.device),
-            "dtype": str(self.dtype),
         }
-        run.set_seed(seed)
-        run.begin(initial)
+        run = self.open_run(
+            target,
+            proposal.to(self.device, self.dtype),
+            settings,
+            _check_proposal,
+            self.max_iterations,
+            num_particles=self.num_particles,
+            adaptation=self.adaptation,
+            naive=self.weighting == "naive",
+            resampling=self.resampling,
+            reuse=self.reuse,
+        )
+        with run.closing_on_error():
+            if not run.history:
+                run.state = _first_state(run, start.without_guide(initial, run.target))
+            run.stage = "fit"
+            run.start()
         return run
 
 
-def require_target(target: object) -> None:
-    """Refuse a bare function or model where a target is needed."""
-    wanted = "Target(log_prob, dim), Posterior(prior, log_likelihood) or PyroTarget(model, ...)"
-    _require(target, BaseTarget, "target", wanted)
-
-
-def checked_callbacks(callbacks: Iterable[Callback] | Callback) -> tuple[Callback, ...]:
-    """The callbacks as a tuple; a lone one needs no list."""
-    given = tuple(callbacks) if isinstance(callbacks, Iterable) else (callbacks,)
-    for callback in given:
-        _require(callback, Callback, "Each callback", "a Callback object such as ProgressBar()")
-    return given
-
-
-def _require(value: object, kind: type, name: str, wanted: str) -> None:
-    if not isinstance(value, kind):
-        raise PMCError(f"{name} must be {wanted}, not {value!r:.80}.")
-
-
-def _one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
-    if value not in choices:
-        raise PMCError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
-    return value
-
-
-def _available(name: str | torch.device) -> torch.device:
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError) as error:
-        raise PMCError(f'device {name!r} is not a device. Use "cpu" or "cuda".') from error
-    if device.type == "cpu":
-        return torch.device("cpu")
-    if device.type != "cuda":
-        raise PMCError(f'device {str(device)!r} is not supported. Use "cpu" or "cuda".')
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    index = device.index
-    if index is None:
-        index = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device() if count else 0))
-    if index >= count:
+def _check_proposal(run: Run) -> None:
+    plan, dim = run.plan, run.target.dim
+    if run.target.discrete and not run.proposal.is_discrete(dim):
         raise PMCError(
-            f"device {str(device)!r} is not available: torch sees {count} CUDA devices here."
-            ' Use device="cpu", or install a CUDA build of torch on a machine with a GPU.'
+            "The target is discrete, but the kernels are continuous. Use discrete kernels,"
+            " such as Categorical or Poisson."
         )
-    return torch.device("cuda", index)
+    run.proposal.is_discrete(dim)
+    if plan.adaptation is not None:
+        plan.adaptation.check(run.proposal, dim, plan.naive, plan.reuse is not None)
+    if plan.reuse is not None and not run.proposal.is_independent:
+        raise PMCError(
+            "reuse needs independent kernels: a draw from RandomWalk or Conditional has no"
+            " density under another iteration's proposal. Leave `reuse` out."
+        )
+    if plan.num_particles < run.ranks.size:
+        raise PMCError(f"num_particles must be at least the {run.ranks.size} ranks.")
+    run.require_room(plan.num_particles)
+
+
+def _first_state(run: Run, initial: Any) -> State:
+    dim, like, needed = run.target.dim, run.proposal.alpha, not run.proposal.is_independent
+    discrete = run.proposal.is_discrete(dim)
+    if initial is None:
+        if not needed:
+            return State()
+        with run.plan.stream(0, Stream.START, shared=True):
+            prior = run.target.draw_prior(1000)
+        if discrete and prior is None:
+            raise PMCError("Discrete kernels need `initial`: points or a discrete distribution.")
+        initial = prior if discrete else start.broad_distribution(prior, dim, like)
+    if isinstance(initial, (Distribution, KernelMixture)):
+        mixture = start.initial_mixture(initial, dim, like)
+        if discrete and not mixture.is_discrete(dim):
+            raise PMCError("The kernels are discrete, so `initial` must be discrete too.")
+        if needed:
+            return start.start_from_distribution(mixture, run.target, run.plan)
+        return State()
+    if isinstance(initial, Result):
+        alive = initial.log_weights.isfinite()
+        points = start.initial_points(initial.particles[alive], dim, like)
+        log_weights = initial.log_weights[alive].to(like)
+    else:
+        points = start.initial_points(initial, dim, like)
+        log_weights = like.new_zeros(len(points))
+    return start.start_from_points(points, log_weights, run.plan) if needed else State()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..surface import Surface
+from ..evaluator import Evaluator
 
 MAX_STEPS = 60
 STEP_LENGTHS = (4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 0.005)
@@ -50,9 +50,9 @@ class Peaks(NamedTuple):
         return white.square().sum(1).nan_to_num(math.inf, math.inf)
 
 
-def climb(surface: Surface, starts: Tensor, heights: Tensor) -> Peaks:
+def climb(evaluator: Evaluator, starts: Tensor, heights: Tensor) -> Peaks:
     """Where the climbers end. Those that join another, or can no longer matter, are dropped."""
-    identity = torch.eye(surface.dim, dtype=starts.dtype, device=starts.device)
+    identity = torch.eye(evaluator.dim, dtype=starts.dtype, device=starts.device)
     active = Peaks(starts, heights, identity.repeat(len(starts), 1, 1), heights.isnan())
     ended = tops = active.select(slice(0))  # `tops` are the smooth ones
     heaviest, record = active, torch.full_like(heights, -math.inf)  # and its log mass
@@ -60,12 +60,14 @@ def climb(surface: Surface, starts: Tensor, heights: Tensor) -> Peaks:
     stalls, pace = torch.zeros_like(heights), torch.zeros_like(heights)
     for steps_left in reversed(range(MAX_STEPS)):
         count = len(active.points)
-        if not count or not surface.affords(count * (surface.derivative_cost + len(STEP_LENGTHS))):
+        if not count or not evaluator.affords(
+            count * (evaluator.derivative_cost + len(STEP_LENGTHS))
+        ):
             break
-        frames, direction, promise, fitted = _newton(surface, active, radius)
+        frames, direction, promise, fitted = _newton(evaluator, active, radius)
         lengths = starts.new_tensor(STEP_LENGTHS)
         trials = active.points[:, None] + lengths[:, None] * direction[:, None]
-        best, choice = surface.heights(trials).max(1)
+        best, choice = evaluator.heights(trials).max(1)
         gain = (best - active.heights).clamp_min(0)
         taken = torch.where(gain > 0, lengths[choice], 0.0)
         move = torch.where(gain[:, None] > 0, taken[:, None] * direction, 0.0)
@@ -117,9 +119,9 @@ def _beside(peaks: Peaks, others: Peaks) -> Tensor:
     return (distances < 2) & (drop > -0.1) & (drop < 2)
 
 
-def _newton(surface: Surface, active: Peaks, radius: Tensor) -> tuple[Tensor, ...]:
+def _newton(evaluator: Evaluator, active: Peaks, radius: Tensor) -> tuple[Tensor, ...]:
     """New frames, Newton's steps, the gain they promise, and whether the old frames fitted."""
-    slope, curvature = surface.derivatives(active.points, active.heights, active.frames)
+    slope, curvature = evaluator.derivatives(active.points, active.heights, active.frames)
     scale = curvature.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
     eigenvalues, rotation = torch.linalg.eigh(curvature / scale)
     eigenvalues = (eigenvalues * scale[:, 0]).abs().nan_to_num()

@@ -15,7 +15,7 @@ from ...core.resampling import shuffled_indices
 from ...engine.start import initial_mixture, initial_points
 from ...kernels import KernelMixture
 from ...results import Result
-from ..surface import Surface
+from ..evaluator import Evaluator
 from .ascent import NEGLIGIBLE_LOG_MASS, Peaks, climb, distinct
 from .profiles import STOPS, beyond_valleys, has_endless_tail, measured
 from .settling import settled
@@ -37,32 +37,34 @@ class Findings(NamedTuple):
     improper: bool
 
 
-def search(surface: Surface, given: Tensor | None, goal: float) -> Findings:
+def search(evaluator: Evaluator, given: Tensor | None, goal: float) -> Findings:
     """Climb from many places, and again for as long as that turns up new modes.
 
     If the waves run out first, the last wave's modes are withheld. They stand in for the modes
     never seen: only a proposal that covers them unaided is likely to cover those too.
     """
-    points, heights, spread = _candidates(surface, given)
-    surface.try_gradients(points[heights.argmax()])
-    per_wave = max(4, min(64, (800 if surface.has_gradients else 4000) // surface.derivative_cost))
-    affordable = surface.budget.evaluations // (12 * (surface.derivative_cost + 7))
+    points, heights, spread = _candidates(evaluator, given)
+    evaluator.try_gradients(points[heights.argmax()])
+    per_wave = max(
+        4, min(64, (800 if evaluator.has_gradients else 4000) // evaluator.derivative_cost)
+    )
+    affordable = evaluator.budget.evaluations // (12 * (evaluator.derivative_cost + 7))
     per_wave = max(1, min(per_wave, affordable))
     order = _climbing_order(points, heights, per_wave)
     first, rest = order[:per_wave], order[per_wave:]
-    modes = _significant(_climbed(surface, points[first], heights[first]))
-    modes = seen = _with_neighbours(surface, modes, goal, 1 + per_wave // 4)
+    modes = _significant(_climbed(evaluator, points[first], heights[first]))
+    modes = seen = _with_neighbours(evaluator, modes, goal, 1 + per_wave // 4)
     found_more = float(modes.log_masses.softmax(0)[modes.smooth][1:].sum()) > 1e-4
     for wave in range(MAX_WAVES if found_more else 0):
-        if not surface.affords(per_wave * (surface.derivative_cost + 8)):
+        if not evaluator.affords(per_wave * (evaluator.derivative_cost + 8)):
             break
         old, rest = rest[: per_wave // 3], rest[per_wave // 3 :]
         fresh = _between(modes, per_wave - len(old))
         starts = torch.cat([points[old], fresh])
-        levels = torch.cat([heights[old], surface.heights(fresh)])
+        levels = torch.cat([heights[old], evaluator.heights(fresh)])
         if not (alive := levels > -math.inf).any():
             break
-        found = _climbed(surface, starts[alive], levels[alive])
+        found = _climbed(evaluator, starts[alive], levels[alive])
         seen = _significant(distinct(modes.extend(found)))
         new = seen.smooth & (modes.distances(seen.points) > 2).all(0)
         found_more = float(seen.log_masses.softmax(0)[new].sum()) > 1e-3
@@ -71,8 +73,8 @@ def search(surface: Surface, given: Tensor | None, goal: float) -> Findings:
         # A small basin among many is easily missed, so many modes call for many starts.
         if not found_more and (wave + 2) * per_wave >= 12 * int(modes.smooth.sum()):
             break
-    improper = has_endless_tail(surface, modes.select(modes.heights.argmax()[None]))
-    return Findings(modes, settled(surface, modes), seen, spread, improper)
+    improper = has_endless_tail(evaluator, modes.select(modes.heights.argmax()[None]))
+    return Findings(modes, settled(evaluator, modes), seen, spread, improper)
 
 
 def given_points(initial: Any, dim: int, like: Tensor) -> Tensor | None:
@@ -89,24 +91,24 @@ def given_points(initial: Any, dim: int, like: Tensor) -> Tensor | None:
     return points[torch.randperm(len(points), device=points.device)[:NUM_CANDIDATES]]
 
 
-def _climbed(surface: Surface, starts: Tensor, heights: Tensor) -> Peaks:
+def _climbed(evaluator: Evaluator, starts: Tensor, heights: Tensor) -> Peaks:
     """The distinct peaks above `starts`, with measured widths."""
-    peaks = _near_the_top(distinct(climb(surface, starts, heights)))
+    peaks = _near_the_top(distinct(climb(evaluator, starts, heights)))
     peaks = peaks.select(peaks.heights.argsort(descending=True, stable=True))
     peaks = peaks.select(peaks.smooth | ((~peaks.smooth).cumsum(0) <= MAX_ROUGH_PEAKS))
-    return distinct(measured(surface, peaks))
+    return distinct(measured(evaluator, peaks))
 
 
-def _with_neighbours(surface: Surface, modes: Peaks, goal: float, climbers: int) -> Peaks:
+def _with_neighbours(evaluator: Evaluator, modes: Peaks, goal: float, climbers: int) -> Peaks:
     """Add the modes that rays from the heaviest ones lead to. A low ESS `goal` buys fewer rays."""
-    num_rays = int(min(MAX_RAYS, goal / 40, surface.budget.evaluations / (10 * STOPS)))
-    if not num_rays or not surface.affords(num_rays * STOPS):
+    num_rays = int(min(MAX_RAYS, goal / 40, evaluator.budget.evaluations / (10 * STOPS)))
+    if not num_rays or not evaluator.affords(num_rays * STOPS):
         return modes
-    points, heights = beyond_valleys(surface, modes.select(slice(4)), num_rays)
+    points, heights = beyond_valleys(evaluator, modes.select(slice(4)), num_rays)
     if not len(points):
         return modes
     rows = _climbing_order(points, heights, climbers)[:climbers]
-    return _significant(distinct(modes.extend(_climbed(surface, points[rows], heights[rows]))))
+    return _significant(distinct(modes.extend(_climbed(evaluator, points[rows], heights[rows]))))
 
 
 def _near_the_top(peaks: Peaks) -> Peaks:
@@ -151,26 +153,26 @@ def _climbing_order(points: Tensor, heights: Tensor, per_wave: int) -> Tensor:
     return priority.argsort(descending=True)
 
 
-def _candidates(surface: Surface, given: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def _candidates(evaluator: Evaluator, given: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """Points of positive density, their heights, and the draws that define "broad"."""
-    like = surface.like.double()
-    count = max(2, min(NUM_CANDIDATES, surface.budget.evaluations // 8))
+    like = evaluator.like.double()
+    count = max(2, min(NUM_CANDIDATES, evaluator.budget.evaluations // 8))
     tried = 0
     for attempt in range(5):
-        prior = surface.target.draw_prior(count // 2)
+        prior = evaluator.target.draw_prior(count // 2)
         prior = None if prior is None else prior[prior.isfinite().all(1)].double()
         # Scales are spread on a log axis, most of them small; a prior says where else to look.
         widest = (3.0 if prior is not None else 300.0) * 10**attempt
         size = count if prior is None else count // 2
         scales = torch.rand(size, 1, dtype=like.dtype, device=like.device).square()
         scales = (widest * 10**attempt) ** scales / 10**attempt
-        around = standard_normal((size, surface.dim), like) * scales
+        around = standard_normal((size, evaluator.dim), like) * scales
         if attempt:  # supports are often positive, or a unit box
             around[::3].abs_()
             around[1::6].uniform_()
         sources = [around, *(each for each in (prior, given) if each is not None)]
-        points = torch.cat(sources)[-max(1, surface.budget.evaluations // 2) :]
-        heights = surface.heights(points)
+        points = torch.cat(sources)[-max(1, evaluator.budget.evaluations // 2) :]
+        heights = evaluator.heights(points)
         tried += len(points)
         alive = heights > -math.inf
         if alive.any():
@@ -178,7 +180,7 @@ def _candidates(surface: Surface, given: Tensor | None) -> tuple[Tensor, Tensor,
             rows = torch.nonzero(alive)[-2 * NUM_CANDIDATES :, 0]
             return points[rows], heights[rows], (informed or [points[rows]])[0]
         count *= 4
-        if not surface.affords(count):
+        if not evaluator.affords(count):
             break
     raise PMCError(
         f"No draw hit the region where the target is positive: the log density is -inf or not"

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...core.randomness import standard_normal
-from ..surface import Surface
+from ..evaluator import Evaluator
 from .ascent import Peaks
 
 REACH = 1.5  # standard deviations
@@ -16,15 +16,15 @@ DROP = REACH**2 / 2  # what a normal's log density loses over that distance
 NEAREST, SPACING, STOPS = 2.5, 1.25, 14  # a ray is sampled from 2.5 to 57 standard deviations
 
 
-def measured(surface: Surface, peaks: Peaks) -> Peaks:
+def measured(evaluator: Evaluator, peaks: Peaks) -> Peaks:
     """Correct the frames on axes where curvature misleads: at kinks, edges and flat tops."""
     count, dim = peaks.points.shape
-    if not surface.affords(2 * count * dim):
+    if not evaluator.affords(2 * count * dim):
         return peaks
     rays = torch.cat([peaks.frames.mT, -peaks.frames.mT], 1).flatten(0, 1)
     origins = peaks.points.repeat_interleave(2 * dim, 0)
     tops = peaks.heights.repeat_interleave(2 * dim)
-    drops = tops - surface.heights(origins + REACH * rays)
+    drops = tops - evaluator.heights(origins + REACH * rays)
     odd = ((drops < DROP / 4) | (drops > DROP * 4)).view(count, 2, dim).any(1, keepdim=True)
     odd = odd.expand(count, 2, dim).flatten()
     # Bracket the distance at which each odd ray has lost DROP, then halve the bracket.
@@ -32,31 +32,31 @@ def measured(surface: Surface, peaks: Peaks) -> Peaks:
     outside = torch.where(drops < DROP, math.inf, REACH).double()
     for _ in range(24):
         rows = torch.nonzero(odd & (outside > 1.5 * inside))[:, 0]
-        if not len(rows) or not surface.affords(len(rows)):
+        if not len(rows) or not evaluator.affords(len(rows)):
             break
         low, high = inside[rows], outside[rows]
         trial = torch.where(high.isinf(), low * 8, (low * high).sqrt())
         trial = torch.where(low == 0, high / 8, trial)
-        near = tops[rows] - surface.heights(origins[rows] + trial[:, None] * rays[rows]) < DROP
+        near = tops[rows] - evaluator.heights(origins[rows] + trial[:, None] * rays[rows]) < DROP
         inside[rows], outside[rows] = trial.where(near, low), trial.where(~near, high)
     reach = torch.where(odd & outside.isfinite(), (inside + outside) / 2, REACH)
     stretch = reach.view(count, 2, dim).mean(1) / REACH
     return peaks._replace(frames=peaks.frames * stretch[:, None])
 
 
-def beyond_valleys(surface: Surface, peaks: Peaks, num_rays: int) -> tuple[Tensor, Tensor]:
+def beyond_valleys(evaluator: Evaluator, peaks: Peaks, num_rays: int) -> tuple[Tensor, Tensor]:
     """Points, with their heights, where the density rises again along rays from the peaks.
 
     A narrow mode has a basin too small for scattered starts to hit, and a ray costs far less than
     an ascent.
     """
-    origins, rays = peaks.points.new_empty(2, num_rays, surface.dim)
+    origins, rays = peaks.points.new_empty(2, num_rays, evaluator.dim)
     for row, (point, frame) in enumerate(zip(peaks.points, peaks.frames, strict=True)):
         own = slice(row, None, len(peaks.points))
         origins[own], rays[own] = point, _directions(frame, len(rays[own]))
     stops = torch.arange(STOPS, device=rays.device) + torch.rand_like(rays[:, :1])
     points = origins[:, None] + (NEAREST * SPACING**stops)[..., None] * rays[:, None]
-    heights = surface.heights(points)
+    heights = evaluator.heights(points)
     rises = (heights - heights.cummin(1).values).nan_to_num(0.0) > 1
     best, stop = heights.where(rises, -math.inf).max(1)
     found = rises.any(1)
@@ -78,7 +78,7 @@ def _directions(frame: Tensor, count: int) -> Tensor:
     return white / white.norm(dim=1, keepdim=True) @ frame.T
 
 
-def has_endless_tail(surface: Surface, peak: Peaks) -> bool:
+def has_endless_tail(evaluator: Evaluator, peak: Peaks) -> bool:
     """Whether, along an axis of the first peak or a coordinate, mass never stops arriving.
 
     The mass per unit of log distance is distance × density. It must fall for the integral to be
@@ -91,9 +91,9 @@ def has_endless_tail(surface: Surface, peak: Peaks) -> bool:
     rays = torch.cat([rays, -rays])
     masses = top.expand(len(rays))
     for distance in (30.0, 1e3, 1e6, 1e10, 1e15):
-        if not len(rays) or not surface.affords(len(rays)):
+        if not len(rays) or not evaluator.affords(len(rays)):
             return False
-        previous, masses = masses, surface.heights(point + distance * rays) + math.log(distance)
+        previous, masses = masses, evaluator.heights(point + distance * rays) + math.log(distance)
         if distance >= 1e10 and (masses > top + math.log(distance) - 2).any():
             return True  # flat this far; further out, rounding would lose an oblique ridge
         going = masses > top - 20

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...core.randomness import standard_normal
-from ..surface import Surface
+from ..evaluator import Evaluator
 from .ascent import Peaks
 
 MIN_DIM = 16
@@ -19,25 +19,25 @@ MAX_PEAKS = 4
 MAX_STEPS = 6
 
 
-def settled(surface: Surface, peaks: Peaks) -> Peaks:
+def settled(evaluator: Evaluator, peaks: Peaks) -> Peaks:
     """The peaks, with the points and frames of the heaviest smooth ones moved to their bulk."""
-    if surface.dim < MIN_DIM or not surface.has_gradients:
+    if evaluator.dim < MIN_DIM or not evaluator.has_gradients:
         return peaks
     points, frames = peaks.points.clone(), peaks.frames.clone()
     for row in torch.nonzero(peaks.smooth)[:MAX_PEAKS, 0].tolist():
-        points[row], frames[row] = _settle(surface, points[row], frames[row])
+        points[row], frames[row] = _settle(evaluator, points[row], frames[row])
     return peaks._replace(points=points, frames=frames)
 
 
-def _settle(surface: Surface, centre: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-    half = standard_normal((6 * surface.dim, surface.dim), centre)
+def _settle(evaluator: Evaluator, centre: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+    half = standard_normal((6 * evaluator.dim, evaluator.dim), centre)
     noise = torch.cat([half, -half])  # mirrored pairs cancel the linear part of the gradient
     regress = torch.linalg.solve(noise.T @ noise, noise.T)
     best, best_spread = (centre, frame), torch.inf
     for _ in range(MAX_STEPS):
-        if surface.num_evaluations + len(noise) > surface.budget.evaluations:
+        if evaluator.num_evaluations + len(noise) > evaluator.budget.evaluations:
             break
-        heights, gradients = surface.slopes(centre + noise @ frame.T)
+        heights, gradients = evaluator.slopes(centre + noise @ frame.T)
         spread = float((heights + noise.square().sum(1) / 2).var())  # of the log weights
         if not spread < best_spread or not gradients.isfinite().all():
             break

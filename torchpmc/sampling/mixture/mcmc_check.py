@@ -1,10 +1,11 @@
-"""A check that does not rest on the proposal's own draws.
+"""The MCMC check, which does not rest on the proposal's own draws.
 
 Importance sampling cannot see mass where it never draws, and its diagnostics then look well. So
-Metropolis walkers start from the draws of highest weight and move under the target, restricted to
+Metropolis chains start from the draws of highest weight and move under the target, restricted to
 where the weights are at least that high. They go where the mass is rather than where the proposal
 is, and the mass that they carry to overwhelming weights estimates the mass being missed. Between
-legs the promising walkers are split and share their mass, as in a weighted ensemble.
+legs the promising chains are split and share their mass, as in a weighted ensemble (Huber and Kim
+1996).
 """
 
 from __future__ import annotations
@@ -15,58 +16,54 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.randomness import standard_normal
-from ..core.resampling import shuffled_indices
-from ..kernels import KernelMixture
-from ..kernels.blocks import Moves
-from .components import kin_of, scale_trils
-from .surface import Surface
-
-NUM_SCOUTS = 128
-FRONTIER_MASS = 0.03
-STEPS_PER_LEG = 5
-MAX_LEGS = 12
+from ...core.randomness import standard_normal
+from ...core.resampling import shuffled_indices
+from ...kernels import KernelMixture
+from ...kernels.blocks import Moves
+from .. import tuning
+from ..evaluator import Evaluator
+from .components import owners_of, scale_trils
 
 
 class Report(NamedTuple):
     missed: float  # a share of the whole mass; too low, if anything
-    points: Tensor  # where the scouts went
+    points: Tensor  # where the chains went
     heights: Tensor
 
 
-def scout(
-    surface: Surface, proposal: KernelMixture, points: Tensor, log_weights: Tensor, limit: float
+def mcmc_check(
+    evaluator: Evaluator, proposal: KernelMixture, points: Tensor, log_weights: Tensor, limit: float
 ) -> Report:
     """Walk from the proposal's own draws toward log weights above `limit`."""
     ratios, order = log_weights.double().sort(descending=True)
     masses = ratios.log_softmax(0)
-    count = int((masses.exp().cumsum(0) < FRONTIER_MASS).sum()) + 1
+    count = int((masses.exp().cumsum(0) < tuning.START_MASS).sum()) + 1
     points, ratios, masses = points[order[:count]], ratios[:count], masses[:count]
     floor = min(float(ratios[-1]), limit)
     heights = ratios + proposal.log_prob(points)
-    kernels = proposal.batched(surface.dim)
-    trils = scale_trils(proposal, surface.dim) * (2.5 / math.sqrt(surface.dim))
-    # The more components a target has needed, the longer its scouts are given to get anywhere.
+    kernels = proposal.batched(evaluator.dim)
+    trils = scale_trils(proposal, evaluator.dim) * (2.5 / math.sqrt(evaluator.dim))
+    # The more components a target has needed, the longer its chains are given to get anywhere.
     patience = min(5, sum(name.startswith("added") for name in proposal.names) // 5)
     trail, missed = [(points[:1], heights[:1])], 0.0
-    for leg in range(MAX_LEGS):
-        if not surface.affords(STEPS_PER_LEG * NUM_SCOUTS):
+    for leg in range(tuning.MAX_LEGS):
+        if not evaluator.affords(tuning.STEPS_PER_LEG * tuning.NUM_CHAINS):
             break
-        kin = kin_of(proposal, points)
-        chances = _log_chances(masses + ratios.clamp_max(limit), kin, len(proposal))
-        rows = shuffled_indices(chances, NUM_SCOUTS)
+        owners = owners_of(proposal, points)
+        chances = _log_chances(masses + ratios.clamp_max(limit), owners, len(proposal))
+        rows = shuffled_indices(chances, tuning.NUM_CHAINS)
         points, heights, ratios, shapes = (
             points[rows],
             heights[rows],
             ratios[rows],
-            trils[kin[rows]],
+            trils[owners[rows]],
         )
-        masses = (masses - chances)[rows] - math.log(NUM_SCOUTS)
-        for _ in range(STEPS_PER_LEG):
+        masses = (masses - chances)[rows] - math.log(tuning.NUM_CHAINS)
+        for _ in range(tuning.STEPS_PER_LEG):
             stride = 0.3 ** torch.rand_like(points[:, :1]).square()
             noise = standard_normal(points.shape, points) * stride
             trial = points + (shapes @ noise[..., None])[..., 0]
-            level = surface.heights(trial)
+            level = evaluator.heights(trial)
             ratio = level - kernels.log_mixture(proposal.alpha, Moves(trial.to(proposal.alpha)))
             accept = (ratio >= floor) & (torch.rand_like(level).log() < level - heights)
             points = trial.where(accept[:, None], points)
@@ -79,8 +76,8 @@ def scout(
     return Report(min(missed, 1.0), torch.cat(visited), torch.cat(levels).to(points))
 
 
-def _log_chances(scores: Tensor, kin: Tensor, num_components: int) -> Tensor:
-    """Equal chances for each component's walkers, so that a light fringe is not crowded out."""
+def _log_chances(scores: Tensor, owners: Tensor, num_components: int) -> Tensor:
+    """Equal chances for each component's chains, so that a light fringe is not crowded out."""
     chances = (scores - scores.max()).clamp_min(-100).exp()
-    totals = chances.new_zeros(num_components).index_add_(0, kin, chances)
-    return (chances / totals[kin]).log().log_softmax(0)
+    totals = chances.new_zeros(num_components).index_add_(0, owners, chances)
+    return (chances / totals[owners]).log().log_softmax(0)

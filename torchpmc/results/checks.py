@@ -4,29 +4,39 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import torch
 
 from ..core.diagnostics import PARETO_K_LIMIT, Iteration
+from ..core.errors import describe_point
 from ..core.randomness import standard_normal
 from ..core.resampling import shuffled_indices
 from ..core.weights import normalized
-from ..engine.step import describe_point
 from ..kernels.blocks import Moves
 from ..kernels.kernel import LawKernel
-from ..results import Result
+from ..targets import BaseTarget
+from .result import Result
 
-if TYPE_CHECKING:
-    from .run import Run
-
-MIN_ESS = 100
-DISAGREEMENT = 4.5  # standard errors
+MIN_ESS = 100  # below this, the standard errors are themselves too noisy
+DRAWS_FOR_THE_TARGET = 500  # enough for its own checks to see 1% of the mass
+DISAGREEMENT = 4.5  # standard errors: rare by chance, even over a hundred iterations
 
 
-def reasons_for_doubt(run: Run, result: Result) -> list[str]:
+class Circumstances(NamedTuple):
+    """What the checks need to know of the run beyond its result."""
+
+    target: BaseTarget
+    history: Sequence[Iteration]  # those whose evidence should agree with the result's
+    num_frozen: int  # how many of the last of them make up the result
+    naive: bool
+
+
+def reasons_for_doubt(run: Circumstances, result: Result) -> list[str]:
     """One sentence on the cause, and one on the cure, for each check that fails."""
-    return [reason for check in _CHECKS if (reason := check(run, result))]
+    draws = result.particles[shuffled_indices(result.log_weights, DRAWS_FOR_THE_TARGET)]
+    reasons = [reason for check in _CHECKS if (reason := check(run, result))]
+    return reasons + run.target.doubts(draws)
 
 
 def disagreeing(
@@ -50,13 +60,22 @@ def disagreeing(
     return None
 
 
-def _interrupted(run: Run, result: Result) -> str | None:
+def _interrupted(run: Circumstances, result: Result) -> str | None:
     if result.stop_reason != "interrupted":
         return None
     return "The run was interrupted. Resume it from its checkpoint."
 
 
-def _few_draws(run: Run, result: Result) -> str | None:
+def _void(run: Circumstances, result: Result) -> str | None:
+    if run.history:
+        return None
+    return (
+        "The fast form of the density differs from the model's own at the last draws, and the run"
+        " ended before they could be replaced. Let it run longer."
+    )
+
+
+def _few_draws(run: Circumstances, result: Result) -> str | None:
     if result.ess >= MIN_ESS:
         return None
     return (
@@ -65,7 +84,7 @@ def _few_draws(run: Run, result: Result) -> str | None:
     )
 
 
-def _heavy_tail(run: Run, result: Result) -> str | None:
+def _heavy_tail(run: Circumstances, result: Result) -> str | None:
     if result.pareto_k <= PARETO_K_LIMIT:
         return None
     return (
@@ -75,10 +94,8 @@ def _heavy_tail(run: Run, result: Result) -> str | None:
     )
 
 
-def _disagreement(run: Run, result: Result) -> str | None:
-    pooled = run.plan.reuse is not None and run.plan.reuse.estimates
-    frozen = 0 if pooled else run.state.num_frozen
-    odd = disagreeing(run.history, frozen, result.log_evidence, result.log_evidence_se)
+def _disagreement(run: Circumstances, result: Result) -> str | None:
+    odd = disagreeing(run.history, run.num_frozen, result.log_evidence, result.log_evidence_se)
     if odd is None:
         return None
     return (
@@ -89,15 +106,15 @@ def _disagreement(run: Run, result: Result) -> str | None:
     )
 
 
-def _unreachable(run: Run, result: Result) -> str | None:
+def _unreachable(run: Circumstances, result: Result) -> str | None:
     """Assumption (A1): every point of the target can be reached from every other."""
-    proposal, dim, alive = run.proposal, run.target.dim, run.proposal.alpha > 0
+    proposal, dim, alive = result.proposal, run.target.dim, result.proposal.alpha > 0
     unbounded = [
         isinstance(kernel, LawKernel) and kernel.law.ellipse(dim) is not None
         for kernel, used in zip(proposal.kernels, alive.tolist(), strict=True)
         if used
     ]
-    if all(unbounded) or (any(unbounded) and not run.plan.naive):
+    if all(unbounded) or (any(unbounded) and not run.naive):
         return None
     parents, others = result.particles[shuffled_indices(result.log_weights, 1024)].chunk(2)
     widths = torch.linspace(0, 2, len(others), device=others.device, dtype=others.dtype)[:, None]
@@ -107,7 +124,7 @@ def _unreachable(run: Run, result: Result) -> str | None:
     else:
         points = others + jitter * others.std(0)
     missed = proposal.batched(dim).log_kernels(Moves(points, parents))[alive] == -math.inf
-    points = points[missed.any(0) if run.plan.naive else missed.all(0)]
+    points = points[missed.any(0) if run.naive else missed.all(0)]
     if not len(points):
         return None
     try:
@@ -123,8 +140,8 @@ def _unreachable(run: Run, result: Result) -> str | None:
     )
 
 
-def _rounding(run: Run, result: Result) -> str | None:
-    if result.ess < MIN_ESS or run.proposal.is_discrete(run.target.dim):
+def _rounding(run: Circumstances, result: Result) -> str | None:
+    if result.ess < MIN_ESS or result.proposal.is_discrete(run.target.dim):
         return None
     weights, dtype = normalized(result.log_weights), result.particles.dtype
     points = result.particles.double().nan_to_num(0.0, 0.0, 0.0)
@@ -140,8 +157,8 @@ def _rounding(run: Run, result: Result) -> str | None:
     )
 
 
-def _failures_in_float32(run: Run, result: Result) -> str | None:
-    last = run.history[-1]
+def _failures_in_float32(run: Circumstances, result: Result) -> str | None:
+    last = result.history[-1]
     if result.particles.dtype != torch.float32 or last.num_failures < 0.005 * last.num_particles:
         return None
     return (
@@ -152,6 +169,7 @@ def _failures_in_float32(run: Run, result: Result) -> str | None:
 
 _CHECKS = (
     _interrupted,
+    _void,
     _few_draws,
     _heavy_tail,
     _disagreement,

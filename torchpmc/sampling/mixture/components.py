@@ -1,6 +1,7 @@
 """The mixture of `sample` as a dict of Student-t components, and its first form.
 
-Components whose names start with "guard" are defensive: heavy-tailed, and never fitted.
+Those named "defensive" are heavy-tailed and never fitted, which bounds the weights (Hesterberg
+1995, "Weighted average importance sampling and defensive mixture distributions").
 """
 
 from __future__ import annotations
@@ -8,20 +9,18 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..engine.start import broad_distribution
-from ..kernels import Independent, KernelMixture
-from ..kernels.blocks import Moves
-from ..kernels.laws import Ellipse
-from .search.modes import MAX_MODES, Findings
-
-DEFENSIVE_SHARE = 0.08
-DEFENSIVE_DF = 3.0
+from ...engine.start import broad_distribution
+from ...kernels import Independent, KernelMixture
+from ...kernels.blocks import Moves
+from ...kernels.laws import Ellipse
+from ..search.modes import MAX_MODES, Findings
+from ..tuning import DEFENSIVE_DF, DEFENSIVE_SHARE, DEFENSIVE_WIDTH
 
 Components = dict[str, tuple[Ellipse, float]]
 
 
 def first_mixture(findings: Findings, earlier: KernelMixture | None, like: Tensor) -> Components:
-    """A component and a guard at each mode, beside broad components for modes that mislead."""
+    """A fitted and a defensive component at each mode, beside broad ones in case modes mislead."""
     modes, dim = findings.modes.select(slice(MAX_MODES)), findings.spread.shape[1]
     # Laplace's masses are rough, so light modes get more than their estimate.
     shares = (modes.log_masses.clamp_min(-1e300) / 2).softmax(0)
@@ -34,7 +33,10 @@ def first_mixture(findings: Findings, earlier: KernelMixture | None, like: Tenso
         if usable(tril):
             parts[f"mode{index}"] = Ellipse(loc, tril, df), 0.75 * share
             if modes.smooth[index]:
-                parts[f"guard{index}"] = Ellipse(loc, 1.3 * tril, heavy), DEFENSIVE_SHARE * share
+                parts[f"defensive{index}"] = (
+                    Ellipse(loc, DEFENSIVE_WIDTH * tril, heavy),
+                    DEFENSIVE_SHARE * share,
+                )
     if "mode0" in parts:
         parts["halo"] = Ellipse(locs[0], 10 * trils[0], heavy), 0.05
     broad = broad_distribution(findings.spread.to(like), dim, like)
@@ -47,8 +49,8 @@ def first_mixture(findings: Findings, earlier: KernelMixture | None, like: Tenso
     return parts
 
 
-def is_guard(name: str) -> bool:
-    return name.startswith("guard")
+def is_defensive(name: str) -> bool:
+    return name.startswith("defensive")
 
 
 def components_of(mixture: KernelMixture, dim: int) -> Components:
@@ -62,15 +64,20 @@ def components_of(mixture: KernelMixture, dim: int) -> Components:
     }
 
 
+def mixture_of(parts: Components) -> KernelMixture:
+    kernels = {name: Independent(ellipse) for name, (ellipse, _) in parts.items()}
+    return KernelMixture(kernels, [weight for _, weight in parts.values()])
+
+
 def set_components(mixture: KernelMixture, parts: Components) -> None:
     kernels = {name: Independent(ellipse) for name, (ellipse, _) in parts.items()}
     mixture.set_kernels(kernels, [weight for _, weight in parts.values()])
 
 
-def kin_of(mixture: KernelMixture, points: Tensor) -> Tensor:
+def owners_of(mixture: KernelMixture, points: Tensor) -> Tensor:
     """For each point, the position of the fitted component most likely to have drawn it."""
     logs = mixture.batched(points.shape[1]).log_kernels(Moves(points))
-    fitted = mixture.alpha.new_tensor([not is_guard(name) for name in mixture.names])
+    fitted = mixture.alpha.new_tensor([not is_defensive(name) for name in mixture.names])
     return (logs + (mixture.alpha * fitted).log()[:, None]).argmax(0)
 
 

@@ -3,75 +3,66 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..core.resampling import shuffled_indices
-from ..core.weights import normalized
-from ..engine.step import describe_point
-from ..results import Result
-
-MISSED_LIMIT = 0.003
-
-
-@dataclass
-class Memory:
-    """What the policy has learned beyond the run's own state. Checkpoints keep it."""
-
-    improper: bool = False
-    search_cut_short: bool = False
-    rounds: int = 0  # of adaptation before the first freeze
-    refits: int = 0  # frozen proposals that failed their audit
-    audits: int = 0  # times that scouts have tried the present one
-    missed: float = 0.0  # the share of the mass that they found uncovered, on average
+from ...core.errors import describe_point
+from ...core.resampling import shuffled_indices
+from ...core.weights import normalized
+from ...results import Result
+from ..job import Job
+from ..state import State
+from ..tuning import MISSED_LIMIT
 
 
-def sample_doubts(
-    result: Result, goal: float, modes: dict[str, Tensor], memory: Memory
-) -> list[str]:
-    """One sentence on the cause, and one on the cure, for each check that fails."""
+def review(job: Job, state: State, result: Result) -> Result:
+    """Add one sentence on the cause, and one on the cure, for each check that fails."""
     doubts = []
-    if memory.improper or _against_overflow(result) or _without_scale(result):
+    if state.improper or _against_overflow(result) or _without_scale(result):
         doubts.append(
             "The posterior looks improper: in some direction its mass does not end before floating"
             " point does. Use proper priors, and check that the data identify every parameter."
         )
-    elif result.ess < goal:
+    elif result.ess < job.goal:
         doubts.append(
-            f"The ESS is {result.ess:,.0f}, short of the goal of {goal:,.0f} (stopped by"
+            f"The ESS is {result.ess:,.0f}, short of the goal of {job.goal:,.0f} (stopped by"
             f" {result.stop_reason}). Raise the budget, lower `ess`, or reparameterise the model."
         )
-    elif memory.rounds > 1 and not memory.audits:
-        doubts.append("The run ended before scouts could audit the proposal. Raise the budget.")
-    if memory.search_cut_short:
+    elif state.checks < (2 if state.refits else 1):
+        doubts.append("The run ended before its MCMC check was complete. Raise the budget.")
+    if state.search_cut_short:
         doubts.append(
             "The budget cut the search for modes short, so one may be missing. Start afresh with a"
             " higher budget."
         )
-    if memory.missed > MISSED_LIMIT:
+    if state.missed > MISSED_LIMIT:
         doubts.append(
-            f"Scouts found at least {memory.missed:.1%} of the mass where the proposal all but"
-            " never draws, as in a funnel's neck or a bent tail. Reparameterise the model (a"
-            " non-centred form, say), or raise the budget."
+            f"The MCMC check found at least {state.missed:.1%} of the mass where the proposal"
+            " all but never draws, as in a funnel's neck or a bent tail. Reparameterise the model"
+            " so that its posterior is closer to normal, or raise `max_evaluations`."
         )
-    if (mode := _uncovered_mode(result, modes)) is not None:
+    if (mode := _uncovered_mode(result, state)) is not None:
         doubts.append(
             f"A mode was seen at {describe_point(mode.tolist())}, but the proposal does not cover"
             " it. Pass `initial` points there, or reparameterise the model."
         )
-    return doubts
+    return replace(result, reasons=tuple(doubts))
 
 
-def _uncovered_mode(result: Result, modes: dict[str, Tensor]) -> Tensor | None:
+def _uncovered_mode(result: Result, state: State) -> Tensor | None:
     """Modes that hold mass, but at which a single draw would carry a hundredth of all weight."""
-    log_weights = modes["heights"] - result.proposal.log_prob(modes["points"]) - result.log_evidence
+    if state.mode_points is None or state.mode_heights is None or state.mode_masses is None:
+        return None
+    log_weights = (
+        state.mode_heights - result.proposal.log_prob(state.mode_points) - result.log_evidence
+    )
     uncovered = log_weights > math.log(max(len(result.log_weights) / 100, 20))
-    shares = (modes["masses"] - result.log_evidence).exp() * uncovered
+    shares = (state.mode_masses - result.log_evidence).exp() * uncovered
     if not shares.nan_to_num().sum() > 0.005:
         return None
-    return modes["points"][shares.nan_to_num().argmax()]
+    return state.mode_points[shares.nan_to_num().argmax()]
 
 
 def _against_overflow(result: Result) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -26,15 +27,27 @@ class Budget:
         return time.monotonic() - self.started
 
 
-class Surface:
+class Evaluator:
     """Counts evaluations and shares them out over the ranks, which all see the same values."""
 
-    def __init__(self, target: BaseTarget, like: Tensor, ranks: Ranks, budget: Budget) -> None:
+    def __init__(
+        self,
+        target: BaseTarget,
+        like: Tensor,
+        ranks: Ranks,
+        budget: Budget,
+        spend: Callable[[int], None] = lambda count: None,
+    ) -> None:
+        self._spend = spend
         self.target, self.like, self.ranks, self.budget = target, like, ranks, budget
         self.dim = target.dim
         self.num_evaluations = 0
         self.has_gradients = True
         self.cut_short = False
+
+    def count(self, evaluations: int) -> None:
+        self.num_evaluations += evaluations
+        self._spend(evaluations)
 
     def affords(self, count: int) -> bool:
         """Whether `count` more evaluations fit the budget. A refusal is remembered."""
@@ -49,7 +62,7 @@ class Surface:
         flat = points.reshape(-1, self.dim).to(self.like.dtype)
         usable = flat.isfinite().all(1)
         count = int(usable.sum())
-        self.num_evaluations += count
+        self.count(count)
         logs = flat.new_full((len(flat),), -math.inf, dtype=torch.float64)
         if count:
             rows = slice(None) if count == len(flat) else usable
@@ -58,13 +71,13 @@ class Surface:
 
     def slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Log densities and gradients. A gradient is NaN where the density is not finite."""
-        self.num_evaluations += len(points)
+        self.count(len(points))
         flat = points.to(self.like.dtype).nan_to_num()
         logs, gradients = self.ranks.map(self.target.log_prob_and_grad, flat)
         return logs.double(), gradients.double().where(logs.isfinite()[:, None], math.nan)
 
     def try_gradients(self, point: Tensor) -> None:
-        self.num_evaluations += 1
+        self.count(1)
         slopes = self.target.log_prob_and_grad(point[None].to(self.like.dtype))
         self.has_gradients = slopes is not None and bool(slopes[1].isfinite().all())
 

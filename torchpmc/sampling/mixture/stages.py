@@ -1,0 +1,154 @@
+"""Fitting a mixture, checking it, and drawing from it. Each call takes at most one iteration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from ...core.diagnostics import PARETO_K_LIMIT, pareto_k, weight_statistics
+from ...engine.bookkeeping import estimating_batches, pooled_population
+from ...engine.state import Stream
+from ...results.checks import MIN_ESS, disagreeing
+from .. import tuning
+from ..job import Job
+from ..state import State
+from .growth import GrowingEM
+from .mcmc_check import Report, mcmc_check
+
+
+class Tally(NamedTuple):
+    """The draws that the estimates now rest on."""
+
+    log_weights: torch.Tensor
+    num_batches: int
+    ess: float
+    log_evidence: float
+    se: float
+
+    @property
+    def efficiency(self) -> float:
+        return self.ess / len(self.log_weights)
+
+
+def fit(job: Job, state: State) -> State:
+    """One round of EM on the pooled draws. The population grows while the fit stays poor."""
+    run = job.run
+    first = max(
+        min(tuning.FIRST_ROUND, tuning.MIN_CHECKED_BATCH + job.goal / 2),
+        tuning.DRAWS_PER_DIM * run.target.dim,
+        tuning.DRAWS_PER_COMPONENT * len(run.proposal),
+    )
+    wanted = first * min(tuning.ROUND_GROWTH**state.rounds, tuning.MAX_ROUND_GROWTH)
+    rule = GrowingEM(str(len(run.history)), grow=state.rounds > 0)
+    job.iterate(min(wanted, job.allowance / 3), adaptation=rule)
+    state = replace(state, rounds=state.rounds + 1)
+    return replace(state, stage="check", fresh=True) if _fitted_enough(job, state) else state
+
+
+def check(job: Job, state: State) -> State:
+    """Draw from the frozen mixture, and look by MCMC for mass that it does not reach."""
+    run = job.run
+    if state.fresh:
+        efficiency = max(each.ess / each.num_particles for each in run.history[-3:])
+        half = min(job.goal / 2, tuning.MAX_CHECKED_ESS) / max(efficiency, tuning.GOOD_EFFICIENCY)
+        job.iterate(min(max(tuning.MIN_CHECKED_BATCH, half), job.allowance / 2), afresh=True)
+        state = replace(state, fresh=False, checks=0)
+    else:
+        job.iterate(_still_wanted(job, _tally(job)))
+    if state.improper:
+        return _drawing(job, state)
+    state, report = _checked_by_mcmc(job, state)
+    # After one failed check, a single clean one may be luck.
+    passed = state.checks >= (2 if state.refits else 1) or report is None
+    return _refitted(job, state, report) or (_drawing(job, state) if passed else state)
+
+
+def draw(job: Job, state: State) -> State:
+    """Draw from the checked mixture until the goal is met."""
+    if _stop_at_goal(job, state):  # as on resuming a finished run
+        return state
+    job.iterate(_still_wanted(job, _tally(job)))
+    return _refitted(job, state) or _drawing(job, state)
+
+
+def _drawing(job: Job, state: State) -> State:
+    _stop_at_goal(job, state)
+    return replace(state, stage="draw")
+
+
+def _stop_at_goal(job: Job, state: State) -> bool:
+    tally = _tally(job)
+    compared = tally.num_batches > 1 or job.allowance < tuning.MIN_LAST_BATCH
+    if done := state.improper or (tally.ess >= job.goal and compared):
+        job.run.stop("improper" if state.improper else "ess")
+    return done
+
+
+def _fitted_enough(job: Job, state: State) -> bool:
+    """Whether more adaptation would cost more than it saves."""
+    run, last = job.run, job.run.history[-1]
+    efficiency = last.ess / last.num_particles
+    most = 2 if state.improper else tuning.MAX_ROUNDS
+    if efficiency >= tuning.GOOD_EFFICIENCY or state.rounds >= most:
+        return True
+    if job.allowance < run.num_evaluations / 2:
+        return True
+    if last.ess < MIN_ESS or pareto_k(run.population.all_log_weights) > PARETO_K_LIMIT:
+        return False
+    to_go, kls = job.goal / efficiency, [each.kl for each in run.history[-state.rounds :]]
+    stalled = len(kls) > 3 and min(kls[-2:]) > min(kls[:-2]) - tuning.MIN_KL_GAIN
+    near = to_go < tuning.ROUNDS_WORTH_DRAWING * last.num_particles
+    return near or (stalled and to_go < 2 * run.num_evaluations)
+
+
+def _tally(job: Job) -> Tally:
+    batches = estimating_batches(job.run.state, job.run.plan)
+    log_weights = torch.cat([batch.all_log_weights for batch in batches])
+    ess, _, log_evidence, se = weight_statistics(log_weights).tolist()
+    job.run.progress = min(1.0, 0.1 + 0.9 * ess / job.goal)
+    return Tally(log_weights, len(batches), ess, log_evidence, se)
+
+
+def _still_wanted(job: Job, tally: Tally) -> float:
+    to_go = tuning.OVERSHOOT * (job.goal - tally.ess) / tally.efficiency
+    return min(max(to_go, tuning.MIN_LAST_BATCH), tuning.MAX_BATCH_GROWTH * len(tally.log_weights))
+
+
+def _checked_by_mcmc(job: Job, state: State) -> tuple[State, Report | None]:
+    """The state with one more check in its average. No report if none could be afforded."""
+    run, batch, last = job.run, job.run.population, job.run.history[-1]
+    # Log-normal weights have an efficiency of perplexity², which one draw cannot spoil.
+    efficiency = min(max(last.ess / last.num_particles, last.perplexity**2, 0.01), 0.8)
+    # One draw of this weight would move the final estimates by about their standard error.
+    limit = math.sqrt(max(job.goal, 1e4) * (1 - efficiency)) / efficiency
+    points, evaluator = run.ranks.gather(batch.particles, len(batch)), job.evaluator(0.5)
+    with job.stream(Stream.CHECK):
+        log_limit = last.log_evidence + math.log(limit)
+        report = mcmc_check(evaluator, run.proposal, points, batch.all_log_weights, log_limit)
+    if not evaluator.num_evaluations:
+        return state, None
+    missed = state.missed + (report.missed - state.missed) / (state.checks + 1)
+    return replace(state, checks=state.checks + 1, missed=missed), report
+
+
+def _refitted(job: Job, state: State, report: Report | None = None) -> State | None:
+    """If the frozen mixture is suspect, refit it to its own draws, which then no longer count."""
+    run, tally = job.run, _tally(job)
+    alarm = min(tuning.MISSED_ALARM * tuning.ALARM_GROWTH**state.refits, tuning.MISSED_LIMIT)
+    history, to_go = run.history[run.state.valid_from :], (job.goal - tally.ess) / tally.efficiency
+    suspect = (
+        state.missed > alarm
+        or pareto_k(tally.log_weights) > PARETO_K_LIMIT - 0.05
+        or disagreeing(history, run.state.num_frozen, tally.log_evidence, tally.se) is not None
+        or (tally.efficiency < tuning.POOR_EFFICIENCY and to_go > 2 * run.num_evaluations)
+    )
+    affordable = job.allowance > min(2 * job.goal / tally.efficiency, 10 * len(tally.log_weights))
+    if not (suspect and affordable and state.refits < tuning.MAX_REFITS):
+        return None
+    with job.stream(Stream.REFIT, shared=False):
+        pool = pooled_population(run.state, run.target, run.plan)
+        GrowingEM(f"{len(run.history)}r", True, report).update(run.proposal, pool)
+    return replace(state, stage="check", fresh=True, refits=state.refits + 1)

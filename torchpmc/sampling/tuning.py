@@ -1,0 +1,51 @@
+"""The tuning constants of `sample`, each with its reason. The search has its own."""
+
+# Budgets
+EVALUATIONS_PER_DRAW = 200  # the default budget, for each effective draw wanted
+MIN_DEFAULT_BUDGET = 2_000_000  # so that a low `ess` does not starve the fit
+SEARCH_SHARE = 0.5  # of either budget: a missed mode is worse than a low ESS
+MIN_BATCH = 20  # fewer draws give no usable diagnostics
+MAX_BATCH_NUMBERS = 4_000_000  # draws × dimensions in one iteration, which bounds the memory
+MAX_MIXTURE_DIM = 1000  # its full covariances cost dim² a draw
+
+# Fitting the mixture
+POOLED_ROUNDS = 5  # older proposals add more cost than draws of weight
+FIRST_ROUND = 2000  # draws: enough to tell a good fit from a poor one
+DRAWS_PER_DIM = 60  # a covariance needs tens of draws for each dimension
+DRAWS_PER_COMPONENT = 30  # so that each is heard from
+ROUND_GROWTH, MAX_ROUND_GROWTH = 1.25, 4.0  # a poor fit needs more draws to learn from
+GOOD_EFFICIENCY = 0.45  # ESS per draw, above which another round costs more than it saves
+ROUNDS_WORTH_DRAWING = 6  # freeze if the goal is within the cost of this many rounds
+MIN_KL_GAIN = 0.05  # less than this over two rounds is noise
+MAX_ROUNDS = 40
+
+# Its components
+DEFENSIVE_SHARE = 0.08  # bounds the weights by about 12 times those of the defensive part alone
+DEFENSIVE_DF = 3.0  # the heaviest tail that has a variance
+DEFENSIVE_WIDTH = 1.3  # times the scale that it covers
+MAX_ADDED = 32  # each component costs as much as the target does in a cheap model
+ADDED_WIDTH = 0.8  # of the component that it splits from
+ADDED_SHARE = 0.3  # of an average component's weight, for each
+MAX_FITTED_DF = 8.0  # while growing: EM sees no tail where it has not drawn
+FRINGE_POWER = 0.5  # while growing, α is flattened by this power to explore the fringe
+DEAD_SHARE = 1e-4  # of the heaviest component's weight
+EM_POINTS = 8000  # EM costs by the draw, and gains little from more
+EM_STEPS = 2  # the second nearly doubles the progress for no new evaluation
+EM_ESS_PER_DIM = 20  # weights are flattened to reach this, so that a covariance can be fitted
+CLIPPED_WEIGHTS = 20  # the largest are levelled, so that no component is fitted to one draw
+
+# Checking it
+MIN_CHECKED_BATCH, MAX_CHECKED_ESS = 500, 5000  # a batch that fails is lost, so it is half the need
+NUM_CHAINS = 128  # of the MCMC check: one batch for the target
+START_MASS = 0.03  # they start from the heaviest draws that hold this much
+STEPS_PER_LEG, MAX_LEGS = 5, 12  # between splittings, and in all
+CHAIN_SHARE = 0.07  # the weight of the points that they visit, in a refit
+MISSED_ALARM, ALARM_GROWTH = 1e-4, 1.5  # they see little of an unexplored tail: at first any counts
+MISSED_LIMIT = 0.003  # of the mass: a third of the default error of log Z
+POOR_EFFICIENCY = 0.1  # below this, a refit is likely to pay for the draws that it discards
+MAX_REFITS = 12
+
+# Drawing
+OVERSHOOT = 1.03  # on the draws still needed, so that one batch mostly suffices
+MAX_BATCH_GROWTH = 4  # times the draws so far, whose efficiency is only an estimate
+MIN_LAST_BATCH = 200  # a second batch lets the two be compared
