@@ -26,7 +26,9 @@ LEVELS["effects"] += 0.5  # anneals with `dynamics`
 
 def imports():
     """For each module, the package's modules that it imports anywhere, even for types alone."""
-    paths = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
+    paths = {
+        path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")
+    }
     graph = {}
     for module, path in paths.items():
         graph[module] = set()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..core.diagnostics import PARETO_K_LIMIT, Iteration
+from ..core.diagnostics import Iteration, tail_is_too_heavy
 from ..core.errors import describe_point
 from ..core.randomness import standard_normal
 from ..core.resampling import shuffled_indices
@@ -85,12 +85,12 @@ def _few_draws(run: Circumstances, result: Result) -> str | None:
 
 
 def _heavy_tail(run: Circumstances, result: Result) -> str | None:
-    if result.pareto_k <= PARETO_K_LIMIT:
+    if not tail_is_too_heavy(result.log_weights):
         return None
     return (
-        f"Pareto k is {result.pareto_k:.2f}, above {PARETO_K_LIMIT}: the proposal is too thin"
-        " somewhere, so errors are larger than stated. Try heavier tails (a wide Student-t kernel"
-        " with a floor on its weight) or a reparameterised model, such as a non-centred one."
+        f"Pareto k is {result.pareto_k:.2f}: the proposal is too thin somewhere, so errors are"
+        " larger than stated. Try heavier tails (a wide Student-t kernel with a floor on its"
+        " weight), or reparameterise the model so that its posterior is closer to normal."
     )
 
 

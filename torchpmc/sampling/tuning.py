@@ -43,6 +43,7 @@ CHAIN_SHARE = 0.07  # the weight of the points that they visit, in a refit
 MISSED_ALARM, ALARM_GROWTH = 1e-4, 1.5  # they see little of an unexplored tail: at first any counts
 MISSED_LIMIT = 0.003  # of the mass: a third of the default error of log Z
 POOR_EFFICIENCY = 0.1  # below this, a refit is likely to pay for the draws that it discards
+REFIT_PARETO_K = 0.65  # just under the limit, which later batches could push it past
 MAX_REFITS = 12
 
 # Drawing

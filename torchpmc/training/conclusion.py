@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import torch
 
-from ..core.diagnostics import Iteration, pareto_k, weight_statistics
+from ..core.diagnostics import Iteration, evidence_error, pareto_k, weight_statistics
 from ..core.limits import require_memory
 from ..core.weights import log_total
 from ..engine.bookkeeping import estimating_batches
@@ -35,7 +35,7 @@ def conclude(
         "Ask for fewer particles or a lower ESS.",
     )
     particles = torch.cat([ranks.gather(batch.particles, len(batch)) for batch in batches])
-    ess, _, log_evidence, log_evidence_se = weight_statistics(log_weights).tolist()
+    ess, _, log_evidence, _ = weight_statistics(log_weights).tolist()
     # Draws come ordered by kernel; shuffled, any slice of them is a fair sample.
     order = torch.randperm(len(log_weights), device=ranks.device)
     particles, log_weights = particles[order], log_weights[order]
@@ -44,7 +44,9 @@ def conclude(
         log_weights=(log_weights.double() - log_total(log_weights)).to(particles.dtype),
         values=ranks.map(target.values, particles),
         log_evidence=log_evidence,
-        log_evidence_se=math.hypot(log_evidence_se, _reuse_bias(state, plan, target.dim) / ess),
+        log_evidence_se=math.hypot(
+            evidence_error(log_weights), _reuse_bias(state, plan, target.dim) / ess
+        ),
         ess=ess,
         pareto_k=pareto_k(log_weights),
         num_evaluations=state.num_evaluations,

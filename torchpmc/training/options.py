@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 
+from ..core.devices import available_device
 from ..core.errors import PMCError, whole_number
 from ..core.randomness import fresh_seed
 from ..core.ranks import Ranks
@@ -33,7 +33,7 @@ class RunOptions:
     ) -> None:
         self.callbacks = checked_callbacks(callbacks)
         self.seed = None if seed is None else whole_number("seed", seed, minimum=0)
-        self.device = _available(device)
+        self.device = available_device(device)
         self.dtype = one_of("dtype", dtype, (torch.float64, torch.float32))
         self.chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
         self.on_nan = one_of("on_nan", on_nan, ("warn", "raise"))
@@ -86,24 +86,3 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     if value not in choices:
         raise PMCError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
     return value
-
-
-def _available(name: str | torch.device) -> torch.device:
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError) as error:
-        raise PMCError(f'device {name!r} is not a device. Use "cpu" or "cuda".') from error
-    if device.type == "cpu":
-        return torch.device("cpu")
-    if device.type != "cuda":
-        raise PMCError(f'device {str(device)!r} is not supported. Use "cpu" or "cuda".')
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    index = device.index
-    if index is None:
-        index = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device() if count else 0))
-    if index >= count:
-        raise PMCError(
-            f"device {str(device)!r} is not available: torch sees {count} CUDA devices here."
-            ' Use device="cpu", or install a CUDA build of torch on a machine with a GPU.'
-        )
-    return torch.device("cuda", index)

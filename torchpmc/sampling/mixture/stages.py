@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from ...core.diagnostics import PARETO_K_LIMIT, pareto_k, weight_statistics
+from ...core.diagnostics import PARETO_K_LIMIT, pareto_k, tail_is_too_heavy, weight_statistics
 from ...engine.bookkeeping import estimating_batches, pooled_population
 from ...engine.state import Stream
 from ...results.checks import MIN_ESS, disagreeing
@@ -141,7 +141,8 @@ def _refitted(job: Job, state: State, report: Report | None = None) -> State | N
     history, to_go = run.history[run.state.valid_from :], (job.goal - tally.ess) / tally.efficiency
     suspect = (
         state.missed > alarm
-        or pareto_k(tally.log_weights) > PARETO_K_LIMIT - 0.05
+        or pareto_k(tally.log_weights) > tuning.REFIT_PARETO_K
+        or tail_is_too_heavy(tally.log_weights)
         or disagreeing(history, run.state.num_frozen, tally.log_evidence, tally.se) is not None
         or (tally.efficiency < tuning.POOR_EFFICIENCY and to_go > 2 * run.num_evaluations)
     )
