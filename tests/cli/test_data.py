@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from reading import load
 
 import torchpmc as pmc
-from torchpmc.cli.data.files import open_data
+from torchpmc.cli.data.numbers import number, numbers
 from torchpmc.cli.objects import Builder
 from torchpmc.cli.target import build_target
 
@@ -17,11 +18,7 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def read(folder, content, name="data.csv", wanted=("x", "y"), **options):
-    path = folder / name
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    file = open_data(path, options)
-    file.prepare(wanted)
-    return {column: file.read(column).tolist() for column in wanted}
+    return load(folder, content, {column: {} for column in wanted}, name, **options)[0]
 
 
 def npz(**arrays):
@@ -65,12 +62,115 @@ def test_a_table_as_people_save_it(content, tmp_path):
         (CLEAN.replace("Zürich", '"Zürich') + 'A",1,2\n', "quote"),
         (CLEAN + "Total,1.25,1203\n", "row 4 looks like a total"),
         ("x;y\n1.234;1\n980;2\n", "1.234 may be a decimal or a thousands mark"),
+        ("x\ty\n1.200\t3.400\n", "1.200 may be a decimal or a thousands mark"),
         ("x,y\n", "no rows"),
+        ("", "is empty"),
+        ("1 2\n3 4\n", "no header.*target.data.names"),
+        ("x,y\n1,5,3\n2,5,4\n", "row 2 has 3 cells"),
+        ("x,y\n1.5,2\nno,3\n", "row 3, column 'x' holds 'no'"),
+        ("x,y\nF,2\nF,3\n", "dtype: category"),
+        ("x,y\nyes,2\nno,3\nmaybe,4\n", "row 4, column 'x' holds 'maybe'"),
     ],
 )
 def test_a_doubtful_table_is_refused_with_its_place(content, message, tmp_path):
     with pytest.raises(pmc.PMCError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"","site","x","y"\n"1","Zürich",1.5,1200\n"2","Bern",-0.25,3\n',  # R: write.csv
+        '"";"x";"y"\n"1";1,5;1200\n"2";-0,25;3\n',  # write.csv2
+        '"site" "x" "y"\n"1" "St. Gallen" 1.5 1.2e+03\n"7" "Bern" -0.25 3\n',  # write.table
+        "x\ty\n1\t1.5\t1200\n2\t-0.25\t3\n",  # ... with quote = FALSE
+        '# A "survey\n# y and x, in mm\n#\n#x \t y\n  1.5\t\t1.2D+03 # first\n -0.25   3\n',
+        "#\tx\ty\n1.5\t1200\n-0.25\t3\n",
+        "# y vs x\nn x y\n1 1.5 1200\n2 -0.25 3\n",
+        "#,x,y\n1,1.5,1200\n2,-0.25,3\n",
+        "x,y\n1.5,1200\n#7,8\n-0.25,3\n",
+        "colour,x,y\n#ff0000,1.5,1200\n# gone,7,8\n#00ff00,-0.25,3\n",
+        "note,x,y\n#N/A,1.5,1200\nfine,-0.25,3\n",
+        'note,x,y\n"# 1",1.5,1200\n"two\n# lines",-0.25,3\n',
+    ],
+)
+def test_what_other_programs_write(content, tmp_path):
+    assert read(tmp_path, content, "data.dat") == EXPECTED
+
+
+@pytest.mark.parametrize("header", ["x y", "x,y", "x, y", "a title\nx y"])
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_what_savetxt_writes(header, delimiter, tmp_path):
+    table = np.array(list(EXPECTED.values())).T
+    np.savetxt(stream := io.BytesIO(), table, delimiter=delimiter, header=header)
+    assert read(tmp_path, stream.getvalue(), "data.txt") == EXPECTED
+    np.savetxt(stream := io.BytesIO(), table, delimiter=delimiter)
+    assert read(tmp_path, stream.getvalue(), "data.txt", names=["x", "y"]) == EXPECTED
+
+
+def test_what_pandas_writes(tmp_path):
+    import pandas
+
+    frame = pandas.DataFrame({"x": [1.5, None, -0.25], "y": [1200, 5, 3]}, index=[10, 9, 2])
+    assert read(tmp_path, frame.to_csv(), missing="drop") == EXPECTED
+    for orient in ("columns", "records"):
+        assert read(tmp_path, frame.to_json(orient=orient), "d.json", missing="drop") == EXPECTED
+    shuffled = '{"x": {"a": 1.5, "b": -0.25}, "y": {"b": 3, "a": 1200}}'
+    assert read(tmp_path, shuffled, "d.json") == EXPECTED
+
+
+def test_a_label_that_may_be_a_comment(tmp_path):
+    content = "site,y\nA,1\n#B,300\nC,3\n"
+    with pytest.raises(pmc.PMCError, match="row 3 starts with '#B'"):
+        read(tmp_path, content, wanted="y")
+    assert read(tmp_path, content, wanted="y", comments=True) == {"y": [1, 3]}
+    assert read(tmp_path, content, wanted="y", comments=False) == {"y": [1, 300, 3]}
+
+
+ROWS = "site,y\nA,1\nA,2\n{}B,4\nB,9\n{}"
+
+
+@pytest.mark.parametrize(
+    ("middle", "end", "row"),
+    [
+        ("", "Mean,4\nSD,3.56\nN,4\n", 6),
+        ("", "Std. Dev.,3.1\n", 6),
+        ("", "SD,3.56\n", 6),
+        ("", "Min,1\nMax,9\n", 6),
+        ("", "All,16\n", 6),
+        ("Subtotal,3\n", "Subtotal,14\n", 4),
+        ("A Total,3\n", "B Total,13\nGrand Total,16\n", 4),
+        ("mean,1.5\n", "mean,6.5\n", 4),
+        (",3\n", ",13\n", 4),
+    ],
+)
+def test_summary_rows_are_refused_or_dropped(middle, end, row, tmp_path):
+    content = ROWS.format(middle, end)
+    with pytest.raises(pmc.PMCError, match=f"row {row} looks like a total"):
+        read(tmp_path, content, wanted="y")
+    assert read(tmp_path, content, wanted="y", summaries="drop") == {"y": [1, 2, 4, 9]}
+    kept = read(tmp_path, content, wanted="y", summaries="keep")
+    assert len(kept["y"]) == content.count("\n") - 1
+
+
+@pytest.mark.parametrize(
+    ("middle", "end"),
+    [("", "SD,7\n"), ("Max,5\n", "N,7\n"), ("mean,5\n", "mean,2\n"), ("", "Total Recall,5\n")],
+)
+def test_labels_that_only_sound_like_summaries_are_data(middle, end, tmp_path):
+    content = ROWS.format(middle, end)
+    assert len(read(tmp_path, content, wanted="y")["y"]) == content.count("\n") - 1
+
+
+def test_a_footer_does_not_hide_the_summary_above_it(tmp_path):
+    with pytest.raises(pmc.PMCError, match="row 6 looks like"):
+        read(tmp_path, ROWS.format("", "Mean,4\nSD,3.56\n"), wanted="y", footer=1)
+
+
+@given(st.lists(st.text("0123456789+-.eE", max_size=6) | st.floats().map(str), max_size=3))
+def test_the_short_cut_for_plain_numbers_agrees_with_the_long_way(cells):
+    expected = np.array([number(cell, ".") for cell in cells], dtype=float)
+    np.testing.assert_array_equal(numbers(cells, "."), expected)
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):
@@ -112,12 +212,12 @@ def test_json_and_npz(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("d.json", '{"x": [1, null], "y": 1}', "row 2, column 'x' holds nothing"),
+        ("d.json", '{"x": [1, null], "y": 1}', "row 2, column 'x' is empty"),
         ("d.json", '{"x": [[1], [1, 2]], "y": 1}', "differ in length"),
         ("d.json", '{"x": 1, "x": 2}', "'x' twice"),
         ("d.json", "[" * 100_000, "too deeply"),
         ("d.npz", npz(x=np.array([{}]), y=1), "no array of real numbers"),
-        ("d.npz", npz(x=[1, np.nan], y=1), r"row \[2\], column 'x'"),
+        ("d.npz", npz(x=[1, np.nan], y=1), "row 2, column 'x'"),
         ("d.npz", npz(x=1, y=1)[:50], "numpy.savez"),
         ("d.csv", npz(x=1, y=1), "not a text file"),
         ("d.xlsx", "", "not a .csv"),

@@ -31,7 +31,16 @@ def scalars(iteration: Iteration) -> list[Value]:
     numbers = {tag: getattr(iteration, tag) for tag in ("ess", "perplexity", "kl", "log_evidence")}
     for name, weight in zip(iteration.kernel_names, iteration.kernel_weights, strict=True):
         numbers[f"alpha/{name}"] = weight
-    return [Value(tag=tag, simple_value=number) for tag, number in numbers.items()]
+    # TensorBoard sorts groups by code point and opens the first two, so these come before alpha.
+    numbers |= {
+        "Estimates/ess": iteration.ess,
+        "Estimates/log_evidence": iteration.log_evidence,
+        "Estimates/log_evidence_se": iteration.log_evidence_se,
+        "Proposal/ess_per_draw": iteration.ess / iteration.num_particles,
+        "Proposal/num_kernels": len(iteration.kernel_names),
+    }
+    # Markov chains have no evidence, KL or perplexity.
+    return [Value(tag=tag, simple_value=x) for tag, x in numbers.items() if not math.isnan(x)]
 
 
 def histograms(population: Batch, target: BaseTarget, num_parameters: int) -> list[Value]:

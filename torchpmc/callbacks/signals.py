@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 from types import FrameType
@@ -24,7 +25,7 @@ class StopOnSignal(Callback):
         self._previous: dict[int, Any] = {}
 
     def prepare(self, run: Run) -> None:
-        self.received = None
+        self.received, self._owner = None, os.getpid()
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 self._previous[number] = signal.signal(number, self._handle)
@@ -38,6 +39,10 @@ class StopOnSignal(Callback):
         self._previous, self._run = {}, None
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
+        if os.getpid() != self._owner:  # a forked worker: Ctrl-C is for its parent to handle
+            if number != signal.SIGINT:
+                os._exit(128 + number)
+            return
         repeated, self.received = self.received is not None, number
         if repeated or self._run is None:
             raise KeyboardInterrupt

@@ -108,9 +108,11 @@ def apply_overrides(config: dict[str, Any], words: list[str]) -> None:
         flag, equals, text = word.partition("=")
         value = text if equals else next(remaining, None)
         if not flag.startswith("--") or value is None:
-            raise PMCError(
-                f"Cannot use {word!r}. Write an override as --trainer.num_particles 1e4."
-            )
+            raise PMCError(f"Cannot use {word!r}. Write an override as --sample.ess 2e4.")
+        target = config.get("target")
+        data = target.get("data") if isinstance(target, dict) else None
+        if flag.startswith("--target.data.") and isinstance(data, str):  # short for {file: ...}
+            config.update(_with(config, ["target", "data"], {"file": data}, flag))
         config.update(_with(config, flag[2:].split("."), parse(value, flag), flag))
 
 

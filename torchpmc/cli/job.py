@@ -11,6 +11,7 @@ from ..core.errors import PMCError
 from ..kernels import KernelMixture
 from ..results import Result
 from ..sampling.sample import sample
+from ..targets import PyroTarget
 from ..targets.calling.digest import digest
 from ..training.callback import Callback
 from ..training.options import checked_callbacks
@@ -51,8 +52,10 @@ class Job:
         if dtype not in _DTYPES:
             raise PMCError(f"{self.name}.dtype must be float64 or float32, not {dtype!r}.")
         self.options["dtype"] = _DTYPES[dtype]
-        self.target, data = build_target(self.config["target"], builder)
-        self.digests = {f"the data for {name!r}": digest(value) for name, value in data.items()}
+        self.target, self.arguments = build_target(self.config["target"], builder)
+        # A Pyro target's own fingerprint covers its arguments.
+        hidden = {} if isinstance(self.target, PyroTarget) else self.arguments.values
+        self.digests = {f"the data for {name!r}": digest(value) for name, value in hidden.items()}
         self.initial = builder.build(self.config.get("initial"), "initial")
         if isinstance(self.initial, str):
             self.initial = Result.load(builder.path(self.initial, "initial"))

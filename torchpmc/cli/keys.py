@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import json
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -33,6 +34,23 @@ def require(keys: Iterable[str], given: Iterable[str], where: str) -> None:
     for key in keys:
         if key not in given:
             raise PMCError(f"The key {joined(where, key)!r} is missing. Add it.")
+
+
+def one_of(where: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    """`value`, which must be None or one of the choices."""
+    if value is not None and value not in choices:
+        *others, last = (json.dumps(choice) for choice in choices)
+        raise PMCError(f"{where} must be {', '.join(others)} or {last}, not {value!r:.60}.")
+    return value
+
+
+def texts(value: Any, where: str) -> list[str]:
+    """A list of names or labels. YAML has already turned a bare `no` into something else."""
+    if not isinstance(value, list) or any(type(item) not in (str, int, float) for item in value):
+        raise PMCError(
+            f"{where} must be a list of texts, not {value!r:.60}. Put yes, no and null in quotes."
+        )
+    return [str(item) for item in value]
 
 
 def joined(where: str, key: object) -> str:

@@ -1,70 +1,79 @@
-"""The `torchpmc` command."""
+"""The `torchpmc` command. Nothing here imports torch, so `--help` answers at once."""
 
 from __future__ import annotations
 
 import argparse
+import importlib
 import os
-import signal
 import sys
-import sysconfig
-import traceback
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
-
-import torch
 
 from torchpmc import __version__
 
-from ..callbacks.checkpoint import Checkpoint
-from ..callbacks.progress import ProgressBar
-from ..callbacks.signals import StopOnSignal
-from ..callbacks.tensorboard import TensorBoardLogger
-from ..core.errors import PMCError
-from ..core.ranks import Ranks, is_main_process
-from ..results import Result
-from . import folder
-from .config import apply_overrides, read_config
-from .job import Job
-from .objects import Builder
+from .session import Session
+from .wording import explanation
+
+MISTAKE = 2  # the exit code
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit code."""
+    """Run a command and return its exit code. Without `argv`, the process is the command's own."""
     parser = _parser()
     options, overrides = parser.parse_known_args(argv)
-    if overrides and options.command is not _run:
+    if overrides and options.command != "run":
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     options.overrides = overrides
+    session = Session(owns_process=argv is None)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            return options.command(options) or 0
-    except KeyboardInterrupt:
-        _say("Interrupted. Repeat the command with --resume to continue.")
-        return 128 + signal.SIGINT
+        with session, warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: session.warn(str(message))
+            with session.importing(show_progress=options.command == "run"):
+                module = importlib.import_module(f".commands.{options.module}", __package__)
+            return getattr(module, options.command)(options, session) or 0
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # as after `| head`
         return 0
-    except Exception as error:
-        message = None if getattr(options, "debug", False) else _explanation(error)
+    except (Exception, KeyboardInterrupt) as error:
+        # A library may turn an interruption into an error of its own.
+        if session.signal is not None or isinstance(error, KeyboardInterrupt):
+            return session.interrupted()
+        message = None if options.debug else explanation(error, session.section, session.one_based)
         if message is None:
             raise
         print(f"error: {message}", file=sys.stderr)
-        return 2
+        return MISTAKE
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("torchpmc", description="Population Monte Carlo on PyTorch.")
+    parser = argparse.ArgumentParser(
+        "torchpmc",
+        description="Population Monte Carlo on PyTorch: posteriors and evidence with error bars.",
+        epilog="To begin: torchpmc init example",
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    run = commands.add_parser(
+
+    def command(name: str, module: str, purpose: str, **more: str) -> argparse.ArgumentParser:
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        own = commands.add_parser(
+            name, help=purpose, description=description, epilog=more.get("epilog")
+        )
+        own.allow_abbrev = name != "run"  # or an override could pass for a flag
+        own.set_defaults(command=name, module=module)
+        own.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        return own
+
+    init = command("init", "init", "write an example config with its model and data")
+    init.add_argument("dir", type=Path, metavar="DIR", help="the folder to write them to")
+
+    run = command(
         "run",
-        help="run a config",
-        allow_abbrev=False,
-        epilog="Override any key of the config, as in --trainer.max_iterations 60 or --sample.ess"
-        " 2e4. A config runs the code that it names: trust it like a script.",
+        "run",
+        "run a config",
+        epilog="Override any key of the config, as in --sample.ess 2e4. A config runs the code that"
+        " it names: trust it like a script.",
     )
     run.add_argument("config", type=Path, help="a YAML file")
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="the run's folder")
@@ -72,111 +81,35 @@ def _parser() -> argparse.ArgumentParser:
     earlier = run.add_mutually_exclusive_group()
     earlier.add_argument("--resume", action="store_true", help="continue the run in DIR")
     earlier.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
-    run.add_argument("--debug", action="store_true", help="show the traceback of an error")
-    run.set_defaults(command=_run)
-    readers = {}
-    for command, purpose in (
-        (_summary, "print a run's summary"),
-        (_plot, "draw a run's pictures into DIR/plots"),
-        (_export, "write a run's equal-weight draws as CSV"),
-    ):
-        readers[command] = commands.add_parser(command.__name__[1:], help=purpose)
-        readers[command].add_argument(
-            "dir", type=Path, metavar="DIR", help="a run or a result file"
+    run.add_argument("--strict", action="store_true", help="exit with 3 if it is not reliable")
+
+    summary = command("summary", "read", "print a run's summary")
+    plot = command("plot", "read", "draw a run's pictures into DIR/plots")
+    compare = command("compare", "read", "compare runs of different models by their evidence")
+    predict = command("predict", "predict", "predict the observations for the rows of a new table")
+    export = command("export", "read", "write a run's draws as CSV, or as netCDF for ArviZ")
+    for reader in (summary, plot, export):
+        reader.add_argument("dir", type=Path, metavar="DIR", help="a run or a result file")
+    for reader in (summary, plot):
+        reader.add_argument("--names", nargs="+", help="parameters, or entries like z[0]")
+    for reader in (plot, export):
+        reader.add_argument(
+            "--no-model", action="store_true", help="leave out what needs the run's model and data"
         )
-        readers[command].set_defaults(command=command)
-    for command in (_summary, _plot):
-        readers[command].add_argument("--names", nargs="+", help="parameters, or entries like z[0]")
-    readers[_summary].add_argument("--all", action="store_true", help="show every entry")
-    readers[_export].add_argument("file", type=Path, metavar="FILE", help="a new CSV file")
-    readers[_export].add_argument("--draws", type=int, help="how many; the default is the ESS")
-    readers[_export].add_argument("--weighted", action="store_true", help="all weighted particles")
+    summary.add_argument("--all", action="store_true", help="show every entry")
+
+    compare.add_argument("dirs", type=Path, nargs="+", metavar="DIR", help="two or more runs")
+    compare.add_argument("--prior", type=float, nargs="+", metavar="P", help="a weight for each")
+
+    predict.add_argument("dir", type=Path, metavar="DIR", help="a run of a Pyro model")
+    predict.add_argument("table", type=Path, metavar="TABLE", help="a data file with new rows")
+    predict.add_argument("--out", type=Path, metavar="FILE", help="a new CSV file, or else printed")
+    predict.add_argument("--draws", type=int, default=4000, help="how many; the default is 4000")
+    predict.add_argument("--raw", action="store_true", help="write the draws, not their summary")
+    predict.add_argument("--seed", type=int, help="the default is the run's seed")
+
+    export.add_argument("file", type=Path, metavar="FILE", help="a new .csv or .nc file")
+    export.add_argument("--draws", type=int, help="how many; the default follows the ESS")
+    export.add_argument("--weighted", action="store_true", help="CSV: all weighted particles")
+    export.add_argument("--predictive", action="store_true", help="netCDF: add predictive draws")
     return parser
-
-
-def _run(options: argparse.Namespace) -> int:
-    out, config = options.out, read_config(options.config)
-    original = folder.original_config(config, options.config)
-    apply_overrides(config, options.overrides)
-    job, stopper = Job(config), StopOnSignal()
-    ranks = Ranks.join(torch.device("cpu"))
-    with Builder(original.parent) as builder, ExitStack() as held:
-        ranks.from_main(lambda: held.enter_context(folder.locked(out)))
-        earlier = ranks.from_main(
-            lambda: folder.earlier_config(out, options.resume, options.overwrite)
-        )
-        seeds = [options.seed, job.config.get("seed")]
-        if options.resume and earlier is not None:
-            seeds.insert(1, earlier.get("seed"))
-        job.load(builder)
-        result = job.run(
-            next((seed for seed in seeds if seed is not None), None),
-            [
-                stopper,
-                folder.RunFolder(out, job.config, original, job.digests),
-                Checkpoint(out / folder.CHECKPOINT, resume=options.resume),
-                TensorBoardLogger(out / folder.TENSORBOARD),
-                ProgressBar(),
-            ],
-        )
-    if ranks.is_main:
-        _show(result.summary())
-    if stopper.received is None or result.stop_reason != "interrupted":
-        _say(f"Saved to {out}.")
-        return 0
-    _say(f"Interrupted; the work so far is in {out}. Repeat the command with --resume to continue.")
-    return 128 + stopper.received
-
-
-def _summary(options: argparse.Namespace) -> None:
-    _show(_load(options.dir).summary(options.names, max_rows=None if options.all else 30))
-
-
-def _plot(options: argparse.Namespace) -> None:
-    place = (options.dir if options.dir.is_dir() else options.dir.parent) / folder.PLOTS
-    for name in _load(options.dir).plot(place, options.names):
-        _show(str(place / f"{name}.png"))
-
-
-def _export(options: argparse.Namespace) -> None:
-    if options.file.exists():
-        raise PMCError(f"{options.file} exists already. Remove it, or name another file.")
-    _load(options.dir).to_csv(options.file, options.draws, weighted=options.weighted)
-
-
-def _load(path: Path) -> Result:
-    if (path / folder.CONFIG).exists() and not (path / folder.RESULT).exists():
-        raise PMCError(f"The run in {path} has not finished. Wait, or continue it with --resume.")
-    return Result.load(path)
-
-
-def _show(text: str) -> None:
-    """Print, also on a console that lacks some of the characters."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), flush=True)
-
-
-def _say(message: str) -> None:
-    if is_main_process():
-        print(message, file=sys.stderr)
-
-
-def _explanation(error: Exception) -> str | None:
-    """A message for a user's mistake, or None for what must be a bug of this package."""
-    if isinstance(error, PMCError):
-        return str(error)
-    if isinstance(error, SyntaxError):
-        return f"{error.filename}, line {error.lineno}: {error.msg}."
-    libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    ours = (str(Path(__file__).parents[1] / "_")[:-1], "<", *libraries)
-    frames = [
-        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)
-    ]
-    if not frames:
-        return f"{error}. Check that path." if isinstance(error, OSError) else None
-    cause, last = str(error).partition("\n")[0], frames[-1]
-    hint = "Add --debug for the full trace."
-    if "indices" in cause:
-        hint = "Data used as an index needs `dtype: int` under target.args. " + hint
-    place = f"{last.filename}, line {last.lineno}"
-    return f"{place}: {type(error).__name__}: {cause}\n    {last.line}\n{hint}"

@@ -21,6 +21,7 @@ from .keys import REQUIRED, joined, nearest, parameters, require, section
 
 _REFERENCE = re.compile(r"(.+\.py|[\w.]+):([^\W\d][\w.]*)")
 _SHORT_NAMES = ("torchpmc", "torch.distributions", "pyro.distributions")
+_LIBRARIES = ("torch", "pyro", "numpy", "scipy")
 _PATH_ARGUMENTS = {"TensorBoardLogger": "dir", "Checkpoint": "path"}
 
 
@@ -106,7 +107,7 @@ class Builder(ExitStack):
         try:
             built = function(**arguments)
         except Exception as error:
-            if not str(getattr(function, "__module__", "")).startswith(("torch", "pyro", "numpy")):
+            if not str(getattr(function, "__module__", "")).startswith(_LIBRARIES):
                 raise
             raise PMCError(f"{where}: {str(error).splitlines()[0]}") from error
         return self.enter_context(built) if isinstance(built, Executor) else built

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
-
-from torch import Tensor
 
 from ...core.errors import PMCError
 from ..keys import nearest
+from .column import Column
 
 MAX_TEXT_BYTES = 100_000_000
+NA = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "."})
 
 
 def normalized(name: str) -> str:
@@ -28,17 +28,24 @@ def matching(name: str, names: Sequence[str]) -> list[int]:
 
 
 class DataFile:
-    """A file of named arrays."""
+    """A file of named arrays.
+
+    Attributes:
+        missing: What to do about missing cells: "refuse", "drop" or "mask".
+        na: The texts that stand for a missing cell, in lower case.
+        notes: What was left out of the file, in sentences.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self.names, self.guessed = path, list[str](), False
+        self.missing, self.na, self.notes = "refuse", NA, list[str]()
         self._wanted: Sequence[str] = ()
 
-    def prepare(self, wanted: Sequence[str]) -> None:
-        """Learn which names will be asked for."""
+    def prepare(self, wanted: Sequence[str], as_text: Collection[str] = ()) -> None:
+        """Learn which names will be asked for, and which of those are not to be numbers."""
         self._wanted = wanted
 
-    def read(self, name: str) -> Tensor:
+    def column(self, name: str) -> Column:
         raise NotImplementedError
 
     def has(self, name: str) -> bool:

@@ -1,41 +1,54 @@
-"""Named arrays from CSV, TSV, JSON and NPZ files."""
+"""Named arrays from tables, JSON and NPZ files."""
 
 from __future__ import annotations
 
 import json
-import math
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from ...core.errors import PMCError
 from ...core.limits import require_memory
+from ..keys import one_of, parameters, texts
 from ..text import read_text
 from .base import MAX_TEXT_BYTES, DataFile, matching, normalized
+from .column import Column
+from .numbers import cleaned, is_ambiguous
 from .table import TableFile
 
-__all__ = ["FILE_OPTIONS", "DataFile", "open_data"]
-
-FILE_OPTIONS = ("encoding", "delimiter", "decimal", "footer")
+FILE_OPTIONS = ("missing", "na", *list(parameters(TableFile)[0])[1:])
+_MAX_AXES = 16
 
 
 def open_data(path: Path, options: dict[str, Any]) -> DataFile:
-    suffix = path.suffix.lower()
-    if suffix in (".csv", ".tsv", ".tab", ".txt"):
-        return TableFile(path, **options)
-    if suffix not in (".json", ".npz"):
-        raise PMCError(f"{path} is not a .csv, .tsv, .json or .npz file. Save it as one.")
-    if extra := options.keys() - ({"encoding"} if suffix == ".json" else set()):
+    """`options` holds any of `FILE_OPTIONS`."""
+    options, suffix = dict(options), path.suffix.lower()
+    missing = one_of(
+        "target.data.missing", options.pop("missing", None), ("refuse", "drop", "mask")
+    )
+    na = options.pop("na", None)
+    file: DataFile
+    if suffix in (".csv", ".tsv", ".tab", ".txt", ".dat"):
+        file = TableFile(path, **options)
+    elif suffix not in (".json", ".npz"):
+        raise PMCError(f"{path} is not a .csv, .tsv, .dat, .json or .npz file. Save it as one.")
+    elif extra := options.keys() - ({"encoding"} if suffix == ".json" else set()):
         raise PMCError(f"target.data.{extra.pop()} does not apply to {path}. Leave it out.")
-    return JsonFile(path, options.get("encoding")) if suffix == ".json" else NpzFile(path)
+    else:
+        file = JsonFile(path, options.get("encoding")) if suffix == ".json" else NpzFile(path)
+    file.missing = missing or file.missing
+    if na is not None:
+        words = texts(na if isinstance(na, list) else [na], "target.data.na")
+        file.na = frozenset({"", *(word.lower() for word in words)})
+    return file
 
 
 class JsonFile(DataFile):
-    """An object of numbers and nested lists, or a list of records."""
+    """An object of arrays, a list of records, or pandas' object of columns by index."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
         super().__init__(path)
@@ -52,30 +65,34 @@ class JsonFile(DataFile):
         spellings = {normalized(key): key for record in self._records[::-1] for key in record}
         self.names = list(self._content if isinstance(self._content, dict) else spellings.values())
 
-    def read(self, name: str) -> torch.Tensor:
-        if isinstance(self._content, dict):
-            values = self._content[self.names[self.position(name)]]
-        else:
-            values = []
-            for record in self._records:
-                found = matching(name, list(record))
-                values.append(list(record.values())[found[0]] if len(found) == 1 else None)
-        self._check(values, name, ())
-        try:
-            return torch.from_numpy(np.array(values, dtype=np.float64))
-        except ValueError as error:
-            raise PMCError(f"{self.path}: the rows of {name!r} differ in length.") from error
+    def column(self, name: str) -> Column:
+        cells = np.array(self._values(name), dtype=object)
+        kinds = set(map(type, cells.flat)) if cells.size > 0 and cells.ndim < _MAX_AXES else {dict}
+        if list in kinds:
+            raise PMCError(f"{self.path}: the rows of {name!r} differ in length.")
+        if dict in kinds:
+            raise PMCError(f"{self.path}: {name!r} is no array of numbers or text. Give it one.")
+        if str not in kinds and not any(type(c) is int and abs(c) > 2**53 for c in cells.flat):
+            return Column.of(self.path, name, cells.astype(np.float64), self.na)
+        words = ["" if cell is None else cleaned(str(cell)) for cell in cells.flat]
+        quoted = (cell for cell in cells.flat if isinstance(cell, str))
+        if doubtful := next((c for c in quoted if "," in c and is_ambiguous(c)), None):
+            raise PMCError(f"{self.path}, column {name!r} holds {doubtful!r}. Give a bare number.")
+        column = Column.of(self.path, name, np.array(words, object).reshape(cells.shape), self.na)
+        return replace(column, guessed=self.guessed)
 
-    def _check(self, value: Any, name: str, place: tuple[int, ...]) -> None:
-        if isinstance(value, list) and value and len(place) < 16:
-            for row, item in enumerate(value, 1):
-                self._check(item, name, (*place, row))
-        elif not isinstance(value, (int, float)) or not abs(value) < 1e308:
-            where = f", row {', '.join(map(str, place))}" if place else ""
-            shown = "nothing" if value in (None, []) else f"{value!r:.40}"
-            raise PMCError(
-                f"{self.path}{where}, column {name!r} holds {shown}. Give a bare number."
-            )
+    def _values(self, name: str) -> Any:
+        if isinstance(self._content, list):
+            found = [(list(each.values()), matching(name, list(each))) for each in self._records]
+            if any(len(places) > 1 for _, places in found):
+                raise PMCError(f"{self.path} has a record with {name!r} twice. Keep one.")
+            return [values[places[0]] if places else None for values, places in found]
+        values = self._content[self.names[self.position(name)]]
+        if not isinstance(values, dict):
+            return values
+        used = (self._content[self.names[self.position(n)]] for n in self._wanted if self.has(n))
+        index = {key: None for each in (*used, values) if isinstance(each, dict) for key in each}
+        return [values.get(key) for key in index]
 
     def _without_repeats(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(record := dict(pairs)) < len(pairs):
@@ -96,28 +113,21 @@ class NpzFile(DataFile):
             raise PMCError(f"Cannot read {path}: {error}. Write it with numpy.savez.") from error
         self.names = [member.filename.removesuffix(".npy") for member in self._members]
 
-    def read(self, name: str) -> torch.Tensor:
+    def column(self, name: str) -> Column:
         member = self._members[self.position(name)]
         require_memory(10 * member.file_size, "cpu", f"{name!r} of {self.path}", "Use less data.")
+        damage = (KeyError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
         try:
             with zipfile.ZipFile(self.path) as archive, archive.open(member) as stream:
                 array = np.lib.format.read_array(stream, allow_pickle=False)
-            kind = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}[array.dtype.kind]
-        except (
-            KeyError,
-            ValueError,
-            EOFError,
-            MemoryError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+            if array.dtype.kind in "USM":  # text and dates
+                array = array.astype(str).astype(object)
+            else:
+                kinds = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}
+                array = array.astype(kinds[array.dtype.kind])
+        except damage as error:
             raise PMCError(
-                f"{self.path}: {name!r} is damaged or is no array of real numbers. Save it again."
+                f"{self.path}: {name!r} is damaged or is no array of real numbers, text or dates."
+                " Save it again."
             ) from error
-        values = torch.from_numpy(array.astype(kind))
-        if not math.isfinite(values.double().abs().sum()):
-            row = (~values.isfinite()).nonzero()[0] + 1
-            raise PMCError(
-                f"{self.path}, row {row.tolist()}, column {name!r} is not finite. Mend it."
-            )
-        return values
+        return Column.of(self.path, name, array, self.na)

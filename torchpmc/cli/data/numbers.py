@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
 
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_WORDS = {"true": 1.0, "false": 0.0}
+_PLAIN_NUMBERS = re.compile(r"[-+.0-9eE]*")
 
 
 def _pattern(mark: str, groups: str) -> re.Pattern[str]:
     whole = rf"[1-9]\d{{0,2}}([{groups}])\d{{3}}(?:\1\d{{3}})*|\d+"
-    return re.compile(rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
+    return re.compile(
+        rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+|[dD][-+]\d\d)?"
+    )
 
 
 _PATTERNS = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
@@ -25,9 +30,20 @@ def cleaned(cell: str) -> str:
 def number(cell: str, decimal: str) -> float | None:
     """The value of a cleaned cell, or None if it is no finite number with this decimal mark."""
     if (match := _PATTERNS[decimal].fullmatch(cell)) is None:
-        return _WORDS.get(cell.lower())
-    value = float((cell.replace(match[1], "") if match[1] else cell).replace(decimal, "."))
+        return None
+    digits = (cell.replace(match[1], "") if match[1] else cell).replace(decimal, ".")
+    value = float(digits.lower().replace("d", "e"))  # Fortran writes 1.5D+03
     return value if math.isfinite(value) else None
+
+
+def numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
+    """`number` for each cell, with NaN for None. Cells as programs write them take a short cut."""
+    if decimal == "." and _PLAIN_NUMBERS.fullmatch("".join(cells)):
+        with suppress(ValueError):
+            values = np.array(cells, dtype=np.float64)
+            return np.where(np.isfinite(values), values, np.nan)
+    known = {cell: number(cell, decimal) for cell in set(cells)}
+    return np.array([known[cell] for cell in cells], dtype=np.float64)
 
 
 def is_ambiguous(cell: str) -> bool:
@@ -39,6 +55,8 @@ def is_ambiguous(cell: str) -> bool:
 def telling_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of the first cell that only one of the marks can read."""
     for cell in cells:
+        if "." not in cell and "," not in cell:
+            continue
         marks = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
         if len(marks) == 1:
             return marks[0]

@@ -1,0 +1,132 @@
+"""Finding the rows of a table that summarise other rows: totals, subtotals, means and the like.
+
+Some labels give a row away. Others also name data (SD is a state, Max a person, "mean" a method),
+and count only if the row's numbers are that statistic of the rows above it.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+import numpy as np
+
+from .numbers import numbers
+
+Statistic = Callable[[np.ndarray], float]
+
+_TOTAL = r"(?:grand |sub[- ]?)?totals?|(?:zwischen)?summe|gesamt(?:summe|ergebnis)?"
+_MEAN = r"mean|average|avg|mittelwert|durchschnitt|moyenne"
+_SPREAD = r"std|st(?:d|andard)?\.? ?dev(?:iation)?"
+_STATISTICS: dict[str, tuple[Statistic, ...]] = {
+    rf"{_TOTAL}|sum|ergebnis": (np.sum,),
+    _MEAN: (np.mean,),
+    "all|overall": (np.sum, np.mean),
+    "median": (np.median,),
+    rf"{_SPREAD}|s\.?d": (np.std, partial(np.std, ddof=1)),
+    "var|variance": (np.var, partial(np.var, ddof=1)),
+    r"sem?|st(?:d|andard)?\.? ?err(?:or)?": (lambda x: np.std(x, ddof=1) / len(x) ** 0.5,),
+    "min|minimum": (np.min,),
+    "max|maximum": (np.max,),
+    "n|count": (len,),
+}
+_ANY = re.compile(rf"(?<!\w)(?a:{'|'.join(_STATISTICS)})(?![\w/])", re.I)
+_ALWAYS = re.compile(rf"(?:{_TOTAL}):?|.*\b(?:sub[- ]?|grand )total\b.*", re.I)
+_IF_UNIQUE = re.compile(rf"(?:sum|median|{_MEAN}|{_SPREAD})[.:]?", re.I)
+_LONGEST_LABEL = 60  # characters; longer cells are prose
+_ROUNDING = 0.02  # the most that a displayed statistic may be off, as a share of it
+_FEWEST_TERMS = 5  # of a total that has no label: shorter columns add up by chance
+_MOST_CHECKS = 200  # of rows with one label, which bounds the time
+
+
+def summary_rows(
+    columns: Sequence[list[str]], numeric: Sequence[int], decimal: str, bare_total: bool
+) -> dict[int, str]:
+    """Each summary row's label by its index. `numeric` are the columns that are read as numbers.
+
+    With `bare_total`, a last row that is the sum of the others in all of them needs no label.
+    """
+    count = len(columns[0])
+    values = {at: numbers(columns[at], decimal) for at in numeric}
+    found: dict[int, str] = {}
+    suspects: list[tuple[dict[int, str], tuple[Statistic, ...]]] = []
+    for at, cells in enumerate(columns):
+        if at in values and not np.isnan(values[at]).any():
+            continue
+        for word, rows in _labelled(cells, blanks=at == 0 and at not in values).items():
+            if len(rows) == count:
+                continue
+            for row, label in rows.items():
+                if _ALWAYS.fullmatch(label) or (len(rows) == 1 and _IF_UNIQUE.fullmatch(label)):
+                    found[row] = label
+            kinds = (
+                s for pattern, s in _STATISTICS.items() if re.fullmatch(pattern, word or "all")
+            )
+            suspects.append((rows, next(kinds)))
+    labelled = found.keys() | {row for rows, _ in suspects for row in rows}
+    is_data = np.ones(count, bool)
+    is_data[list(labelled)] = False
+
+    def agrees(row: int, statistics: tuple[Statistic, ...]) -> bool:
+        shown = [at for at in numeric if not np.isnan(values[at][row])]
+        return bool(shown) and any(
+            all(_matches(values[at], columns[at][row], row, block, statistics) for at in shown)
+            for block in _blocks(is_data, row)
+        )
+
+    for rows, statistics in suspects:
+        checked = list(rows)[:_MOST_CHECKS]
+        if 2 * sum(agrees(row, statistics) for row in checked) > len(checked):
+            found |= rows
+    # A block of statistics goes together, whichever of them could be checked.
+    lone = {row: label for rows, _ in suspects if len(rows) == 1 for row, label in rows.items()}
+    for row in (*sorted(lone), *sorted(lone, reverse=True)):
+        if (
+            lone[row]
+            and _ANY.fullmatch(lone[row].rstrip(".:"))
+            and {row - 1, row + 1} & found.keys()
+        ):
+            found[row] = lone[row]
+    if bare_total and values and all(map(_ends_in_total, values.values())):
+        found.setdefault(count - 1, "")
+    return found
+
+
+def _labelled(cells: list[str], blanks: bool) -> dict[str, dict[int, str]]:
+    """The cells that name a statistic, by that name and their row. Blanks go under ""."""
+    words = {"": ""} if blanks else {}
+    for cell in set(cells):
+        has_letters = cell.lower() != cell.upper()
+        if has_letters and len(cell) <= _LONGEST_LABEL and (match := _ANY.search(cell)):
+            words[cell] = match[0].lower()
+    rows: dict[str, dict[int, str]] = defaultdict(dict)
+    for row, cell in enumerate(cells if words else ()):
+        if cell in words:
+            rows[words[cell]][row] = cell
+    return rows
+
+
+def _blocks(is_data: np.ndarray, row: int) -> Iterable[np.ndarray]:
+    """What a row may summarise: the unbroken run of data above it, all above it, or all."""
+    above = np.flatnonzero(is_data[:row])
+    breaks = np.flatnonzero(np.diff(above) > 1)
+    return above[breaks[-1] + 1 if len(breaks) else 0 :], above, np.flatnonzero(is_data)
+
+
+def _matches(
+    values: np.ndarray, text: str, row: int, block: np.ndarray, statistics: Iterable[Statistic]
+) -> bool:
+    terms = values[block][~np.isnan(values[block])]
+    if len(terms) < 2 or not terms.any():
+        return False
+    decimals = re.search(r"[.,](\d+)$", text)
+    slack = min(0.5 * 10.0 ** -len(decimals[1] if decimals else ""), _ROUNDING * abs(values[row]))
+    return any(np.isclose(each(terms), values[row], 1e-9, slack) for each in statistics)
+
+
+def _ends_in_total(values: np.ndarray) -> bool:
+    terms, last = values[:-1], values[-1]
+    enough = np.count_nonzero(np.nan_to_num(terms)) >= _FEWEST_TERMS
+    return bool(enough and last != 0 and np.isclose(np.nansum(terms), last, 1e-9, 0))
