@@ -108,7 +108,7 @@ def test_matrix_jacobians_equal_autograds(size, support):
         (lambda: Target(bowl, 2, support="positive"), "constraints.positive"),
         (lambda: Target(bowl, 2, support=constraints.corr_cholesky), "does not fit"),
         (lambda: Target(bowl, 2, support=constraints.greater_than(torch.ones(3))), "does not fit"),
-        (lambda: Posterior(bowl, bowl), "prior must be"),
+        (lambda: Posterior(bowl, bowl), "prior must be.*from_unit_cube"),
         (lambda: Posterior(dist.Normal(torch.zeros(2), 1.0), lambda x: x), "log_likelihood must"),
         (lambda: Posterior({"a": dist.Poisson(1.0), "b": dist.Normal(0.0, 1.0)}, bowl), "mix"),
         (lambda: Target(blackbox(lambda x: x), 2), "one number for one point"),

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from ..core.copies import moved
 from ..core.errors import PMCError
-from .distributions import moved, shape_of
+from .distributions import shape_of
 from .laws import Ellipse, EllipticalLaw, Law, law_of
 from .student import cholesky
 

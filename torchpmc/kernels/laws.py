@@ -9,8 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
+from ..core.copies import rebuilt
+from ..core.densities import declared_support
 from ..core.errors import PMCError
-from .distributions import rebuilt, shape_of, support_of
+from .distributions import shape_of
 from .student import MultivariateStudentT
 
 
@@ -73,7 +75,7 @@ class GeneralLaw(nn.Module):
     def __init__(self, distribution: Distribution) -> None:
         super().__init__()
         self.shape = shape_of(distribution)
-        self.discrete = support_of(distribution).is_discrete
+        self.discrete = declared_support(distribution).is_discrete
         self._parts: list[str] = []
         self._template = [rebuilt(distribution, self._hold)]  # a list hides it from nn.Module
 

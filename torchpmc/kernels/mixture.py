@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from ..core.densities import declared_support
 from ..core.errors import PMCError, whole_number
 from ..core.randomness import seeded
 from .batched import BatchedKernels
 from .blocks import Moves
-from .distributions import support_of
 from .kernel import Conditional, Independent, Kernel, LawKernel
 
 
@@ -103,7 +103,7 @@ class KernelMixture(nn.Module):
             if isinstance(kernel, Conditional):
                 # One row more than dimensions, so that a transposed shape cannot pass.
                 distribution = kernel.given(self.alpha.new_ones(dim + 1, dim), name)
-                kinds[support_of(distribution).is_discrete] = name
+                kinds[declared_support(distribution).is_discrete] = name
             elif isinstance(kernel, LawKernel):
                 kinds[kernel.law.discrete] = name
         if len(kinds) > 1:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from ..core.errors import PMCError
 
 
 class Columns(NamedTuple):
@@ -28,3 +31,17 @@ class Annotations:
     dims: dict[str, tuple[str | None, ...]] = field(default_factory=dict)
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     observed: dict[str, str] = field(default_factory=dict)
+
+
+def checked_names(names: Iterable[str], size: int) -> tuple[str, ...]:
+    """`names` as a tuple, if they are `size` different strings."""
+    listed = (
+        tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    )
+    if not all(isinstance(name, str) and name for name in listed) or not (
+        len(listed) == len(set(listed)) == size
+    ):
+        raise PMCError(
+            f"names must be {size} different strings, one for each coordinate, not {listed!r:.200}."
+        )
+    return listed

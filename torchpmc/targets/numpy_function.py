@@ -1,13 +1,12 @@
-"""NumPy functions as batched log densities, optionally spread over an executor."""
+"""NumPy functions as batched log densities, optionally spread over a pool of workers."""
 
 from __future__ import annotations
 
 import math
-import pickle
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +14,9 @@ from torch import Tensor
 
 from ..core.errors import PMCError
 from ..core.randomness import handed_back
+from .calling.derived import Arrays, fill, require_rows, split_outputs
 from .calling.failures import is_numerical
+from .calling.pools import check_pool, spread
 
 # Tasks for each batch. Fixed, so that results do not depend on the number of workers.
 _POINTWISE_TASKS = 256
@@ -23,33 +24,32 @@ _VECTORIZED_TASKS = 32
 
 
 def blackbox(
-    fn: Callable[[Any], Any], *, vectorized: bool = False, executor: Executor | None = None
-) -> Callable[[Any], Tensor]:
+    fn: Callable[[Any], Any], *, vectorized: bool = False, executor: Any = None, pool: Any = None
+) -> Blackbox:
     """Turn a NumPy function into a batched log density for `Target` or `Posterior`.
 
     `fn` takes one point, a float64 array `[dim]`, and returns a number; with `vectorized` it takes
-    `[N, dim]` and returns `[N]`. Under a dict of priors it takes a dict of such arrays. Any
-    `concurrent.futures.Executor` may share the work; it stays yours to shut down.
+    `[N, dim]` and returns `[N]`. Under a dict of priors it takes a dict of such arrays. It may
+    return `(log_density, derived values)`. A `concurrent.futures.Executor`, or any pool with `map`,
+    shares the work, as `executor` or as `pool`; it stays yours to shut down.
 
     >>> blackbox(lambda point: -point @ point)(torch.ones(1, 2))
     tensor([-2.])
     """
     if not callable(fn):
         raise PMCError(f"blackbox needs a function, not {fn!r:.80}.")
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
-        raise PMCError(
-            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4), not"
-            f" {executor!r:.80}."
-        )
-    if isinstance(executor, ProcessPoolExecutor):
-        try:
-            pickle.dumps(fn)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise PMCError(
-                f"A process pool cannot be sent {fn!r:.80} ({error}). Define the function at the"
-                " top level of a module, and give it its data with functools.partial."
-            ) from None
-    return Blackbox(fn, vectorized, executor)
+    if executor is not None and pool is not None:
+        raise PMCError("executor and pool are two names for one argument. Give only one.")
+    workers, argument = (executor, "executor") if pool is None else (pool, "pool")
+    if workers is not None:
+        check_pool(workers, fn, argument)
+    return Blackbox(fn, vectorized, workers)
+
+
+class _Outcome(NamedTuple):
+    logs: np.ndarray
+    derived: Arrays
+    error: Exception | None  # if every point failed numerically
 
 
 @dataclass(frozen=True)
@@ -58,57 +58,56 @@ class Blackbox:
 
     function: Callable[[Any], Any]
     vectorized: bool
-    executor: Executor | None
+    executor: Any
 
-    def __call__(self, points: Tensor | dict[str, Tensor]) -> Tensor:
+    def __call__(self, points: Tensor | dict[str, Tensor]) -> Any:
+        """The log densities, paired with a dict of derived values if the function gives any."""
         like = points if isinstance(points, Tensor) else next(iter(points.values()))
-        if not len(like):
+        count = len(like)
+        if not count:
             return like.new_empty(0)
         arrays = _each(points, lambda part: part.detach().cpu().double().numpy().copy())
+        work = partial(_evaluate, self.function, self.vectorized)
         if self.executor is None:
-            outcomes = [_evaluate(self.function, self.vectorized, arrays, len(like))]
+            parts, outcomes = [slice(0, count)], [work((arrays, count))]
         else:
+            size = math.ceil(count / (_VECTORIZED_TASKS if self.vectorized else _POINTWISE_TASKS))
+            parts = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+            tasks = [(_rows(arrays, part), part.stop - part.start) for part in parts]
             with handed_back():  # a worker thread may itself use this package
-                outcomes = self._spread(self.executor, arrays, len(like))
-        errors = [error for _, error in outcomes if error is not None]
+                outcomes = spread(self.executor, work, tasks)
+        errors = [outcome.error for outcome in outcomes if outcome.error is not None]
         if len(errors) == len(outcomes):
             raise errors[0]  # every point failed; the target decides whether that is a bug
-        return torch.from_numpy(np.concatenate([logs for logs, _ in outcomes])).to(like)
-
-    def _spread(self, executor: Executor, arrays: Any, count: int) -> list[Any]:
-        size = math.ceil(count / (_VECTORIZED_TASKS if self.vectorized else _POINTWISE_TASKS))
-        futures = []
-        try:
-            for start in range(0, count, size):
-                task = _rows(arrays, slice(start, start + size)), min(size, count - start)
-                futures.append(executor.submit(_evaluate, self.function, self.vectorized, *task))
-            return [future.result() for future in futures]
-        except (BrokenExecutor, CancelledError) as error:
-            raise PMCError(
-                "A worker of the blackbox's executor died or was stopped, perhaps by a crash or"
-                f" for lack of memory ({error!r}). Run without the executor to find the cause,"
-                " then start a new one."
-            ) from error
-        finally:
-            for future in futures:
-                future.cancel()
+        logs = torch.from_numpy(np.concatenate([outcome.logs for outcome in outcomes])).to(like)
+        derived: Arrays = {}
+        for part, outcome in zip(parts, outcomes, strict=True):
+            fill(derived, count, part, outcome.derived)
+        return (logs, derived) if derived else logs
 
 
-def _evaluate(
-    function: Callable[[Any], Any], vectorized: bool, arrays: Any, count: int
-) -> tuple[np.ndarray, Exception | None]:
-    """The log densities, and the error if every point failed numerically."""
+def _evaluate(function: Callable[[Any], Any], vectorized: bool, task: tuple[Any, int]) -> _Outcome:
+    arrays, count = task
     if vectorized:
-        return _numbers(function(arrays), (count,)), None
-    logs, failures, last = np.full(count, math.nan), 0, None
+        result, derived = split_outputs(function(arrays), batched=True)
+        require_rows(derived, count)
+        return _Outcome(_numbers(result, (count,)), derived, None)
+    logs, derived, failures, last = np.full(count, math.nan), {}, 0, None
     for row in range(count):
         try:
-            logs[row] = _numbers(function(_rows(arrays, row)), ())
+            result = function(_rows(arrays, row))
         except Exception as error:
             if not is_numerical(error):
                 raise
             failures, last = failures + 1, error
-    return logs, last if failures == count else None
+            continue
+        if not isinstance(result, float):
+            result, values = split_outputs(result, batched=False)
+            result = _numbers(result, ())
+            if result > -math.inf:  # beside -inf, scripts often put a stand-in of any shape
+                fill(derived, count, row, values, batched=False)
+        logs[row] = result
+    return _Outcome(logs, derived, last if failures == count else None)
 
 
 def _numbers(result: Any, shape: tuple[int, ...]) -> np.ndarray:

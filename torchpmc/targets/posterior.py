@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-import copy
-import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from ..core.errors import PMCError
-from .base import BaseTarget
-from .calling.digest import digest
+from ..core.errors import whole_number
 from .calling.failures import excuse_saturation
-from .calling.guards import Guard, validation
-from .calling.user_function import Points, UserFunction
+from .calling.guards import run_defaults
+from .calling.user_function import UserFunction, chosen
 from .description import Columns
-from .spaces.block import Block, add_where_possible, by_row
-from .spaces.supports import is_flat, prior_support
-from .spaces.validity import inside_support
+from .function_target import FunctionTarget
+from .priors.prior import Prior
+from .priors.product import Product
+from .priors.unit_cube import UnitCube
+from .spaces.block import add_where_possible
+from .spaces.turns import listed
 
 
-class Posterior(BaseTarget):
-    """The product of a `torch.distributions` prior and a batched likelihood.
+class Posterior(FunctionTarget):
+    """The product of a prior and a batched likelihood.
 
-    `log_likelihood` gets `[N, *shape]` for a prior whose draws have that shape (`[N, 1]` for a
-    scalar prior) and returns `[N]`. If `prior` is a dict of independent priors, it gets a dict of
-    `[N, *shape]` under the same names. It is not asked about points that the prior rules out.
+    A prior is a distribution from torch, Pyro or `scipy.stats`. `log_likelihood` gets
+    `[N, *shape]` for a prior whose draws have that shape (`[N, 1]` for a scalar prior) and returns
+    `[N]`, or `([N], derived values)`. If `prior` is a dict of independent priors, it gets a dict of
+    `[N, *shape]` under the same names; a number or a `Delta` there fixes its parameter. It is not
+    asked about points that the prior rules out. `periodic` names the parameters whose priors span
+    one turn.
 
     >>> from torch.distributions import Beta
     >>> Posterior({"p": Beta(2.0, 3.0)}, lambda v: 7 * v["p"].log() + 3 * (-v["p"]).log1p()).dim
@@ -37,117 +37,86 @@ class Posterior(BaseTarget):
     """
 
     def __init__(
-        self, prior: Distribution | Mapping[str, Distribution], log_likelihood: Callable[[Any], Any]
+        self,
+        prior: Any,
+        log_likelihood: Callable[[Any], Any],
+        *,
+        periodic: Iterable[str | int] | None = None,
     ) -> None:
-        super().__init__()
-        self._named = isinstance(prior, Mapping)
-        self._priors = dict(prior) if isinstance(prior, Mapping) else {"x": prior}
-        if not self._priors or not all(
-            isinstance(name, str) and isinstance(part, Distribution)
-            for name, part in self._priors.items()
-        ):
-            raise PMCError(
-                "prior must be a torch.distributions object, or a dict of them by name, not"
-                f" {prior!r:.80}."
-            )
-        self._blocks = {name: self._block(name, part) for name, part in self._priors.items()}
-        kinds = {block.discrete for block in self._blocks.values()}
-        if len(kinds) > 1:
-            raise PMCError(
-                "The priors mix discrete and continuous parameters, which one kernel cannot move."
-                " Write the model in Pyro: PyroTarget sums finite discrete parameters out."
-            )
-        self.discrete = kinds.pop()
-        scalar = not self._named and self.dim == 1
-        self._likelihood = UserFunction(log_likelihood, "log_likelihood", column_ok=scalar)
+        self._given = self._prior = prior if isinstance(prior, Prior) else Product(prior)
+        super().__init__(UserFunction(log_likelihood, "log_likelihood", self._prior.is_scalar))
+        self.discrete = self._prior.discrete
+        self._turns, self._entries = self._prior.turns(listed(periodic))
+        self._may_saturate = not self.discrete and any(
+            constrained for _, constrained in self.columns().values()
+        )
+
+    @classmethod
+    def from_unit_cube(
+        cls,
+        transform: Callable[[Any], Any],
+        log_likelihood: Callable[[Any], Any],
+        dim: int,
+        names: Iterable[str] | None = None,
+        *,
+        periodic: Iterable[str | int] | None = None,
+        vectorized: bool = False,
+        pool: Any = None,
+    ) -> Posterior:
+        """A posterior from the two NumPy functions that dynesty, nautilus and UltraNest take.
+
+        Args:
+            transform: From a point `[dim]` of the unit cube to the parameters: an array or a dict.
+                It may write into its argument.
+            log_likelihood: From what `transform` gives to a number, or `(number, derived values)`.
+            dim: The dimension of the cube.
+            names: One for each entry of the transform's array, which is otherwise called "x".
+            periodic: Parameters by name, or coordinates of the cube by index.
+            vectorized: Whether both functions take a batch, with a row for each point.
+            pool: An executor, or any pool with `map`, to share the points out over.
+
+        >>> Posterior.from_unit_cube(lambda u: 10 * u - 5, lambda p: -p @ p, 2, ["a", "b"]).dim
+        2
+        """
+        size = whole_number("dim", dim)
+        cube = UnitCube(transform, log_likelihood, size, names, vectorized, pool)
+        return cls(cube, cube.likelihood, periodic=periodic)
 
     @property
     def dim(self) -> int:
-        return sum(block.size for block in self._blocks.values())
+        return self._prior.dim
 
     @property
     def improper_priors(self) -> tuple[str, ...]:
-        return tuple(name for name, prior in self._priors.items() if is_flat(prior))
+        return self._prior.improper
 
     def columns(self) -> dict[str, Columns]:
-        found, start = {}, 0
-        for name, block in self._blocks.items():
-            found[name] = Columns(slice(start, start + block.size), not block.is_real)
-            start += block.size
-        return found
+        return self._prior.columns()
 
     def fingerprint(self) -> dict[str, str]:
-        priors = {f"prior of {name!r}": digest(prior) for name, prior in self._priors.items()}
-        return super().fingerprint() | priors
+        return super().fingerprint() | self._given.fingerprint()
 
-    def _block(self, name: str, prior: Distribution) -> Block:
-        shape = (*prior.batch_shape, *prior.event_shape)
-        role = f"the prior of {name!r}" if self._named else "the prior"
-        try:
-            support = prior_support(prior)
-        except NotImplementedError:
-            raise PMCError(f"Give the class of {role} a `support` attribute.") from None
-        return Block(support, shape if shape or self._named else (1,), role)
+    def doubts(self, x: Tensor) -> list[str]:
+        bound = self._for_points(x)
+        with torch.no_grad(), run_defaults(x.device, x.dtype):
+            coarse = [] if self.discrete else bound._prior.doubts(x)
+        return coarse + super().doubts(x)
 
-    def _prepare(self, chunk_limit: int | None) -> None:
-        self._likelihood = copy.copy(self._likelihood)
+    def _place(self) -> None:
+        self._prior = self._given.on(torch.empty(0))
 
     def _log_prob(self, x: Tensor) -> Tensor:
-        def log_likelihood(rows: Any) -> Tensor:
-            chosen = {name: value[rows] for name, value in values.items()}
-            points: Points = chosen if self._named else chosen["x"]
-            return self._likelihood(points, x[rows])
+        points, log_prior = self._prior.scored(x)
+        log_prob = add_where_possible(
+            log_prior, lambda rows: self._function(chosen(points, rows), x[rows])
+        )
+        return excuse_saturation(log_prob, x) if self._may_saturate else log_prob
 
-        values, base = self._scored(x)
-        log_prob = add_where_possible(base, log_likelihood)
-        plain = self.discrete or all(block.is_real for block in self._blocks.values())
-        return log_prob if plain else excuse_saturation(log_prob, x)
+    def _log_prior(self, x: Tensor) -> Tensor | None:
+        return self._prior.scored(x)[1] if self._prior.draws_exactly else None
 
-    def _log_prior(self, x: Tensor) -> Tensor:
-        return self._scored(x)[1]
-
-    def _scored(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        def log_prior(rows: Any) -> Tensor:
-            with _priors_following(x):
-                terms = [_log_density(self._priors[n], v[rows]) for n, v in values.items()]
-            return torch.stack(terms).sum(0).to(x)
-
-        values, jacobian = self._constrain(x)
-        base = add_where_possible(jacobian, log_prior)
-        return values, base.masked_fill(base == math.inf, math.nan)
-
-    def _values(self, x: Tensor) -> dict[str, Tensor]:
-        return {name: value.clone() for name, value in self._constrain(x)[0].items()}
+    def _parameters(self, x: Tensor) -> dict[str, Tensor]:
+        return self._prior.values(x)
 
     def _draw_prior(self, n: int) -> Tensor:
-        parts = []
-        with _priors_following(torch.empty(0)):
-            for name, block in self._blocks.items():
-                try:
-                    draws = self._priors[name].sample(torch.Size([n])).reshape(n, *block.shape)
-                    parts.append(block.unconstrain(draws))
-                except NotImplementedError:
-                    parts.append(4 * torch.rand(n, block.size) - 2)
-        return torch.cat([part.to(self.device, self.dtype) for part in parts], 1)
-
-    def _constrain(self, x: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        values, total = {}, x.new_zeros(len(x))
-        pieces = x.split([block.size for block in self._blocks.values()], 1)
-        with Guard(x):
-            for (name, block), piece in zip(self._blocks.items(), pieces, strict=True):
-                values[name], jacobian = block.constrain(piece)
-                total = total + jacobian
-        return values, total
-
-
-@contextmanager
-def _priors_following(like: Tensor) -> Iterator[None]:
-    """Priors keep their own dtype and validation flag, so both are overridden while they run."""
-    with validation(False), Guard(like, checks=[]):
-        yield
-
-
-def _log_density(prior: Distribution, value: Tensor) -> Tensor:
-    log_prob = prior.log_prob(value)
-    inside = inside_support(prior, value, declared=False)
-    return by_row(log_prob if inside is None else log_prob.where(inside, -math.inf)).sum(1)
+        return self._prior.draw(n)

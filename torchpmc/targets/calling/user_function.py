@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,9 @@ from torch import Tensor
 
 from ...core.errors import PMCError
 from ..numpy_function import Blackbox
+from .derived import DerivedStore, split_outputs
 from .failures import NoGradient, is_numerical
-from .guards import Guard
+from .leniency import Leniency
 
 Points = Tensor | dict[str, Tensor]
 
@@ -29,39 +31,44 @@ class UserFunction:
         self.function = function
         self.role = role
         self._column_ok = column_ok
-        self._needs_casts = False
+        self._leniency = Leniency()
+        self.derived = DerivedStore()
+        self.row_by_row = False
+        """Whether the function is given one point at a time, because it mixes a batch's rows."""
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether the user's code never sees two points at once."""
+        pointwise = isinstance(self.function, Blackbox) and not self.function.vectorized
+        return pointwise or self.row_by_row
+
+    def fresh(self) -> UserFunction:
+        """A copy for another run."""
+        twin = copy.copy(self)
+        twin._leniency, twin.derived = Leniency(), DerivedStore()
+        return twin
 
     def __call__(self, points: Points, like: Tensor) -> Tensor:
         """The log densities at `points`, which stand for the rows of `like`."""
+        if self.row_by_row and len(like) > 1:
+            rows = [slice(row, row + 1) for row in range(len(like))]
+            return torch.cat([self(chosen(points, row), like[row]) for row in rows])
         differentiating = like.requires_grad and torch.is_grad_enabled()
         if differentiating and isinstance(self.function, Blackbox):
             raise NoGradient
         try:
-            result = self._attempt(points, like)
+            result = self._leniency.run(lambda: self.function(_copied(points)), like.device)
         except (RuntimeError, TypeError) as error:
             # A real bug comes back, with its traceback, in the next call without gradients.
             if differentiating and not is_numerical(error):
                 raise NoGradient from error
             raise
+        result, derived = split_outputs(result, batched=True)
         result = self._checked(result, like)
         if differentiating and not result.requires_grad:
             raise NoGradient
+        self.derived.record(like, result, derived)
         return result
-
-    def _attempt(self, points: Points, like: Tensor) -> Any:
-        """Call the function as it is, and under a guard only if that fails."""
-        if not self._needs_casts:
-            try:
-                return self.function(_copied(points))
-            except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
-                with Guard(None):
-                    return self.function(_copied(points))
-            except RuntimeError as error:
-                if not any(word in str(error).lower() for word in ("type", "double", "device")):
-                    raise
-        self._needs_casts = True
-        with Guard(like):
-            return self.function(_copied(points))
 
     def _checked(self, result: Any, like: Tensor) -> Tensor:
         count = len(like)
@@ -72,13 +79,22 @@ class UserFunction:
                 f"{self.role} must return a real tensor of shape [N] for N points, but returned"
                 f" {result!r:.80}. For a NumPy function of one point, use blackbox(function)."
             )
-        if result.shape != (count,) and not (self._column_ok and result.shape == (count, 1)):
+        squeezed = count == 1 and result.shape == ()
+        column = self._column_ok and result.shape == (count, 1)
+        if result.shape != (count,) and not (column or squeezed):
             raise PMCError(
                 f"{self.role} must return shape [N], one log density for each point, but for"
                 f" N = {count} it returned shape {list(result.shape)}. Sum over every dimension"
                 " but the first, as in .sum(-1)."
             )
         return result.reshape(count).to(like)
+
+
+def chosen(points: Points, rows: Any) -> Points:
+    """Some rows of a batch."""
+    if isinstance(points, Tensor):
+        return points[rows]
+    return {name: value[rows] for name, value in points.items()}
 
 
 def _copied(points: Points) -> Points:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.transforms import identity_transform
 
+from ...core.copies import moved
 from ...core.errors import PMCError
 from .supports import bijection, innermost
 
@@ -44,9 +46,19 @@ class Block:
         self.size = math.prod(self._free_shape)
         self.is_real = innermost(support) is constraints.real
 
+    def on(self, like: Tensor) -> Block:
+        """A copy whose bounds have the device and dtype of `like`."""
+        twin = copy.copy(self)
+        twin.support = moved(self.support, like)
+        return twin
+
+    def free(self, x: Tensor) -> Tensor:
+        """`[N, size]` in the shape that the bijection takes."""
+        return x.reshape(len(x), *self._free_shape)
+
     def constrain(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The values and the log Jacobians `[N]`, which are -inf off a discrete support."""
-        free = x.reshape(len(x), *self._free_shape)
+        free = self.free(x)
         if self.discrete:
             return free, x.new_zeros(len(x)).where(
                 by_row(self.support.check(free)).all(1), -math.inf

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import MixtureSameFamily, TransformedDistribution, transforms
+from torch.distributions import Gamma, MixtureSameFamily, TransformedDistribution, transforms
 from torch.nn.functional import logsigmoid, pad
 
 from ...core.densities import WRAPPERS, log_density, mixed, through_wrapper, unwrapped
@@ -42,6 +42,33 @@ def free_log_prob(prior: Any, free: Tensor) -> Tensor:
     return formula(prior, free)
 
 
+def free_draws(prior: Any, count: int) -> Tensor | None:
+    """Draws of u for the families made of gamma variates, whose own draws round to a bound."""
+    inner, shape = unwrapped(prior), (count, *prior.batch_shape, *prior.event_shape)
+    formula = _formula(inner)
+
+    def log_gamma(concentration: Tensor) -> Tensor:
+        # G(a) = G(a + 1) U^(1/a) (Marsaglia and Tsang 2000)
+        a = concentration.expand(shape)
+        boosted = Gamma(a + 1, 1.0, validate_args=False).sample()
+        return boosted.log() - torch.empty_like(boosted).exponential_() / a
+
+    if formula is _beta:
+        return log_gamma(inner.concentration1) - log_gamma(inner.concentration0)
+    if formula in (_gamma, _inverse_gamma):
+        u = log_gamma(inner.concentration) - inner.rate.log()
+        return u if formula is _gamma else -u
+    if formula is _dirichlet:
+        logs = log_gamma(inner.concentration)
+        later = logs.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:]
+        return logs[..., :-1] - later + _stick_offsets(later)
+    return None
+
+
+def _stick_offsets(u: Tensor) -> Tensor:
+    return torch.arange(u.shape[-1], 0, -1, dtype=u.dtype, device=u.device).log()
+
+
 def _log_beta(a: Tensor, b: Tensor) -> Tensor:
     return a.lgamma() + b.lgamma() - (a + b).lgamma()
 
@@ -62,7 +89,7 @@ def _kumaraswamy(prior: Any, u: Tensor) -> Tensor:
 def _dirichlet(prior: Any, u: Tensor) -> Tensor:
     """Stick breaking has the Jacobian Π p_k, which cancels the -1 in each exponent."""
     alpha = prior.concentration
-    u = u - torch.arange(u.shape[-1], 0, -1, dtype=u.dtype, device=u.device).log()
+    u = u - _stick_offsets(u)
     log_p = pad(logsigmoid(u), [0, 1]) + pad(logsigmoid(-u).cumsum(-1), [1, 0])
     return (alpha * log_p).sum(-1) + alpha.sum(-1).lgamma() - alpha.lgamma().sum(-1)
 
@@ -70,6 +97,10 @@ def _dirichlet(prior: Any, u: Tensor) -> Tensor:
 def _gamma(prior: Any, u: Tensor) -> Tensor:
     scaled = u + prior.rate.log()
     return prior.concentration * scaled - scaled.exp() - prior.concentration.lgamma()
+
+
+def _inverse_gamma(prior: Any, u: Tensor) -> Tensor:
+    return _gamma(prior, -u)
 
 
 def _weibull(prior: Any, u: Tensor) -> Tensor:
@@ -100,7 +131,7 @@ _FORMULAS: dict[str, Callable[[Any, Tensor], Tensor]] = {
     "Dirichlet": _dirichlet,
     "Gamma": _gamma,
     "Chi2": _gamma,
-    "InverseGamma": lambda prior, u: _gamma(prior, -u),
+    "InverseGamma": _inverse_gamma,
     "Weibull": _weibull,
     "Pareto": _pareto,
     "FisherSnedecor": _fisher_snedecor,

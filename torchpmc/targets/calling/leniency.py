@@ -1,0 +1,113 @@
+"""Stepping in where a user's torch code would raise, and nowhere else.
+
+Code that runs is left to mean what it says: its own `.double()`, its writes in place and its
+`try` blocks all do what they would without a sampler.
+"""
+
+from __future__ import annotations
+
+import functools
+import traceback
+from collections.abc import Callable
+from types import CodeType
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .guards import Guard, calling_frame, writes_in_place
+
+_T = TypeVar("_T")
+_Place = tuple[CodeType, int]  # a function and a line of it
+
+
+class Leniency:
+    """Runs a piece of torch code as it is, and again with help if it fails in a known way."""
+
+    def __init__(self) -> None:
+        self._mixing: set[Any] | None = None  # the operations that have met mixed tensors
+
+    def run(self, work: Callable[[], _T], device: torch.device) -> _T:
+        """`work()`, where stray tensors follow the others and one bad matrix costs one row."""
+        factorisations: set[_Place] = set()
+        while True:
+            try:
+                if self._mixing is None and not factorisations:
+                    return work()
+                mixing = set() if self._mixing is None else self._mixing
+                with _Help(device, mixing, factorisations):
+                    return work()
+            except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+                if (place := _raised_at(error)) in factorisations:
+                    raise
+                factorisations.add(place)
+            except RuntimeError as error:
+                if self._mixing is not None or not _is_mismatch(error):
+                    raise
+                self._mixing = set()
+
+
+class _Help(TorchFunctionMode):
+    def __init__(self, device: torch.device, mixing: set[Any], factorisations: set[_Place]) -> None:
+        super().__init__()
+        self._device, self._mixing, self._factorisations = device, mixing, factorisations
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        call, kwargs = func, kwargs or {}
+        if self._factorisations:
+            frame = calling_frame()
+            if (frame.f_code, frame.f_lineno) in self._factorisations:
+                call = functools.partial(_forgiven, func, types)
+        if func not in self._mixing:
+            try:
+                return call(*args, **kwargs)
+            except RuntimeError as error:
+                if not _is_mismatch(error):
+                    raise
+                self._mixing.add(func)
+        args, kwargs = _matched(func, args, kwargs, self._device)
+        return call(*args, **kwargs)
+
+
+def _forgiven(func: Any, types: Any, *args: Any, **kwargs: Any) -> Any:
+    return Guard(None).__torch_function__(func, types, args, kwargs)
+
+
+def _matched(func: Any, args: Any, kwargs: Any, device: torch.device) -> tuple[Any, Any]:
+    """The operands on one device and in the widest dtype, or else like the one written to."""
+    tensors = [leaf for item in (*args, *kwargs.values()) for leaf in _tensors(item)]
+    reals = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    dtype = functools.reduce(torch.promote_types, reals) if reals else None
+    written = args[0] if writes_in_place(getattr(func, "__name__", "")) else kwargs.get("out")
+    if isinstance(written, Tensor):
+        device, dtype = written.device, written.dtype if written.is_floating_point() else None
+    elif len({tensor.device for tensor in tensors}) == 1:
+        device = tensors[0].device
+
+    def cast(item: Any) -> Any:
+        if isinstance(item, Tensor):
+            return item.to(device, dtype if item.is_floating_point() else None)
+        return type(item)(map(cast, item)) if type(item) in (tuple, list) else item
+
+    return cast(tuple(args)), {name: cast(item) for name, item in kwargs.items()}
+
+
+def _tensors(item: Any) -> list[Tensor]:
+    if type(item) in (tuple, list):
+        return [leaf for part in item for leaf in _tensors(part)]
+    return [item] if isinstance(item, Tensor) else []
+
+
+def _is_mismatch(error: RuntimeError) -> bool:
+    return any(word in str(error).lower() for word in ("type", "double", "device"))
+
+
+def _raised_at(error: BaseException) -> _Place:
+    """The innermost line of the caller's own code, or a library's, that the error passed."""
+    passed = [
+        (frame.f_code, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_code.co_name != "__torch_function__"
+    ]
+    return passed[-1]

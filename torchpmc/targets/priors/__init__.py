@@ -1,0 +1,1 @@
+"""The priors that a `Posterior` takes, as densities on the unconstrained space."""
