@@ -172,3 +172,50 @@ def test_narrow_and_far_components_keep_their_digits(scale):
     points = mixture.sample(200, seed=0)
     expected = torch.stack([part.log_prob(points).sum(1) for part in parts]).logsumexp(0)
     torch.testing.assert_close(mixture.log_prob(points), expected - math.log(4), atol=1e-5, rtol=0)
+
+
+def halves():
+    parts = dist.Uniform(torch.tensor([-2.0, 0]), torch.tensor([0.0, 2]))
+    return dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), parts)
+
+
+def hours():
+    return dist.TransformedDistribution(dist.VonMises(3.0, 1.0), dist.AffineTransform(1.0, 0.5))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        halves,
+        hours,
+        lambda: pyro_dist.Normal(0.0, 1.0).mask(False),
+        lambda: dist.VonMises(3.0, 1.0),
+        lambda: dist.MixtureSameFamily(
+            dist.Categorical(torch.ones(2)), dist.VonMises(torch.tensor([0.0, 3]), 2.0)
+        ),
+        lambda: dist.Independent(halves().expand([2]), 1),
+    ],
+)
+def test_a_kernels_density_is_that_of_its_draws(make):
+    """The mean of p / q is 1 only if q is the density that drew the points."""
+    mixture = pmc.KernelMixture([make(), dist.Normal(0.0, 4.0)]).double()
+    points = mixture.sample(40_000, seed=0)
+    weights = (dist.Normal(0.0, 2.0).log_prob(points).sum(1) - mixture.log_prob(points)).exp()
+    assert abs(weights.mean() - 1) < 4 * weights.std() / 200
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        pmc.Conditional(lambda x: dist.Bernoulli(x, validate_args=False)),
+        pmc.Conditional(lambda x: dist.Independent(dist.Poisson(-x, validate_args=False), 1)),
+        dist.Categorical(torch.zeros(3), validate_args=False),
+        dist.MixtureSameFamily(
+            dist.Categorical(torch.tensor([-1.0, 2]), validate_args=False),
+            dist.Normal(torch.zeros(2), 1.0),
+        ),
+    ],
+)
+def test_invalid_parameters_are_refused_before_torch_asserts(kernel):
+    with pytest.raises(pmc.PMCError, match="Kernel 'bad' cannot draw"):
+        pmc.KernelMixture({"bad": kernel}).sample(torch.full((5, 1), 2.0))

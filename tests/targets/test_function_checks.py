@@ -145,10 +145,15 @@ def test_the_functions_own_except_runs_beside_a_failure_that_it_lets_out():
     assert_close(log_probs, torch.tensor([9, math.nan], dtype=F64), equal_nan=True)
 
 
-def test_the_cost_follows_the_data():
-    def of(rows):
-        data = torch.ones(rows)
-        return Posterior(dist.Normal(0.0, 1.0), lambda x: (x - data).square().sum(1)).cost
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_checks_count_their_evaluations_and_keep_to_their_reserve(dtype):
+    sizes = []
 
-    assert of(11_000) - of(1000) == 20_000
-    assert Target(blackbox(lambda x: 1 / 0), 3).cost == Target(lambda x: 1 / 0, 3).cost == 30
+    def noisy(x):
+        sizes.append(len(x))
+        return -200 * (x[:, 0] - 0.5) ** 2 + torch.randn(len(x))
+
+    target = Posterior(stats.uniform(0, 6), noisy, periodic=["x"]).bind("cpu", dtype)
+    x = ((0.5 + draws() / 20) / 6).logit().to(dtype)
+    assert target.verify(x[:8]) and target.doubts(x) == []
+    assert sum(sizes) == target.num_check_evaluations == target.check_reserve

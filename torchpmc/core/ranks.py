@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .devices import available_device
 from .errors import PMCError
 
 T = TypeVar("T")
@@ -40,6 +41,8 @@ class Ranks:
         if not dist.is_initialized():
             dist.init_process_group("cpu:gloo,cuda:nccl" if _has_nccl() else "gloo")
             atexit.register(_leave)
+        if device.type == "cuda":
+            torch.cuda.set_device(device)  # NCCL works on the current device, and may hang without
         return cls(dist.get_rank(), dist.get_world_size(), device)
 
     @property
@@ -58,8 +61,22 @@ class Ranks:
         """The elementwise sum over ranks."""
         if self.size > 1:
             tensor = tensor.clone(memory_format=torch.contiguous_format)
-            _communicate(dist.all_reduce, tensor)
+            sent = self._sendable(tensor)
+            _communicate(dist.all_reduce, sent)
+            tensor = sent.to(tensor.device)
         return tensor
+
+    def agreed(self, tensor: Tensor) -> Tensor:
+        """Rank 0's tensor. Every rank passes one of the same shape and dtype.
+
+        For what all ranks compute alike in theory. GPUs of two models turn one seed into different
+        numbers, and a cumulative sum on one GPU can differ from call to call.
+        """
+        if self.size == 1:
+            return tensor
+        sent = self._sendable(tensor.clone(memory_format=torch.contiguous_format))
+        _communicate(dist.broadcast, sent, 0)
+        return sent.to(tensor.device)
 
     def any(self, flag: bool) -> bool:
         """Whether any rank raises the flag."""
@@ -70,18 +87,20 @@ class Ranks:
         if self.size == 1:
             return rows
         bounds = self.bounds(total)
-        padded = rows.new_zeros(-(-total // self.size), *rows.shape[1:])
+        padded = self._sendable(rows.new_zeros(-(-total // self.size), *rows.shape[1:]))
         padded[: len(rows)] = rows
         parts = [torch.empty_like(padded) for _ in range(self.size)]
         _communicate(dist.all_gather, parts, padded)
-        return torch.cat([part[: bounds[r + 1] - bounds[r]] for r, part in enumerate(parts)])
+        shares = [part[: bounds[r + 1] - bounds[r]] for r, part in enumerate(parts)]
+        return torch.cat(shares).to(rows.device)
 
     def fetch(self, rows: Tensor, total: int, indices: Tensor) -> Tensor:
-        """This rank's share of `all_rows[indices]`, shuffled. All pass the same sorted indices."""
+        """This rank's share of `all_rows[indices]`, shuffled, for rank 0's sorted `indices`."""
         share = self.share(len(indices))
         order = torch.randperm(share.stop - share.start, device=rows.device)
         if self.size == 1:
             return rows.index_select(0, indices[order])
+        indices = self.agreed(indices)
         held = torch.searchsorted(indices, indices.new_tensor(self.bounds(total))).tolist()
         wanted = self.bounds(len(indices))
 
@@ -92,9 +111,10 @@ class Ranks:
         sent = rows[indices[held[self.rank] : held[self.rank + 1]] - self.share(total).start]
         incoming = [overlap(other, self.rank) for other in range(self.size)]
         outgoing = [overlap(self.rank, other) for other in range(self.size)]
-        received = rows.new_empty(sum(incoming), *rows.shape[1:])
+        sent = self._sendable(sent)
+        received = sent.new_empty(sum(incoming), *rows.shape[1:])
         _communicate(dist.all_to_all_single, received, sent, incoming, outgoing)
-        return received[order]
+        return received.to(rows.device)[order]
 
     def map(self, function: Callable[[Tensor], Any], rows: Tensor) -> Any:
         """Apply a row-wise function to `rows`, which every rank holds, sharing out the work.
@@ -125,10 +145,22 @@ class Ranks:
                 box[0] = work()
             except PMCError as error:
                 box[0] = error
-        _communicate(dist.broadcast_object_list, box, 0, None, self.device)
+        _communicate(dist.broadcast_object_list, box, 0, None, self._carrier(self.device))
         if isinstance(box[0], PMCError):
             raise box[0]
         return box[0]
+
+    def _sendable(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self._carrier(tensor.device))
+
+    def _carrier(self, device: torch.device) -> torch.device:
+        """`device`, or another if the user's process group cannot send from it."""
+        backends = dict(pair.split(":") for pair in dist.get_backend_config().split(","))
+        if device.type == "cuda":  # gloo has only a few collectives there
+            return device if backends.get("cuda", "gloo") != "gloo" else torch.device("cpu")
+        if "cpu" in backends:
+            return device
+        return self.device if self.device.type == "cuda" else available_device("cuda")
 
 
 def _sharding() -> bool:

@@ -11,15 +11,18 @@ from torch.distributions import Distribution
 from ..core.randomness import host_generator, standard_normal
 from ..core.weights import exp_
 from .blocks import Block, Moves, SingleBlock, group_into_blocks
-from .distributions import shape_of
+from .distributions import require_valid, shape_of
 from .kernel import Conditional, Kernel, LawKernel, RandomWalk
-from .laws import Ellipse
+from .laws import Ellipse, GeneralLaw
 from .student import radial_stretch
+
+# Numbers in a chunk's temporaries. A CPU's stay in its cache; a GPU needs many to hide each launch.
+_CPU_CHUNK, _GPU_CHUNK = 700_000, 2**26
 
 
 def chunks(rows: Tensor, width: int) -> Iterator[slice]:
-    """Slices of `rows` whose temporaries, `width` numbers a row, fit a CPU's cache."""
-    size = max(256, (700_000 if rows.device.type == "cpu" else 2**26) // width)
+    """Slices of `rows` whose temporaries, `width` numbers a row, suit its device."""
+    size = max(256, (_CPU_CHUNK if rows.device.type == "cpu" else _GPU_CHUNK) // width)
     return (slice(start, start + size) for start in range(0, len(rows), size))
 
 
@@ -28,6 +31,9 @@ class BatchedKernels:
 
     def __init__(self, kernels: dict[str, Kernel], dim: int, plain: bool = False) -> None:
         self.kernels, self.dim = kernels, dim
+        for name, kernel in kernels.items():
+            if isinstance(kernel, LawKernel) and isinstance(kernel.law, GeneralLaw):
+                require_valid(kernel.law.distribution(dim), name)
         self.blocks: list[tuple[list[int], Block]] = (
             [([i], SingleBlock(k, name, dim)) for i, (name, k) in enumerate(kernels.items())]
             if plain
@@ -87,7 +93,9 @@ class BatchedKernels:
         drawn = moves.scored(walk)
         if isinstance(kernel, Conditional):
             assert parents is not None
-            drawn.copy_(_sample(kernel.given(parents, name), noise.shape))
+            given = kernel.given(parents, name)
+            require_valid(given, name)
+            drawn.copy_(_sample(given, noise.shape))
         else:
             assert isinstance(kernel, LawKernel)
             if (ellipse := kernel.law.ellipse(self.dim)) is not None:

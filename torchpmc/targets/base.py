@@ -18,6 +18,10 @@ from .description import Annotations, Columns
 
 _Self = TypeVar("_Self", bound="BaseTarget")
 
+# Points in a chunk, unless the run or the kind of target says otherwise. On a GPU each chunk costs
+# launches and a wait for the host, so it takes more.
+_CPU_CHUNK, _GPU_CHUNK = 4096, 65_536
+
 
 class BaseTarget(ABC):
     """An unnormalised density on `dim` unconstrained coordinates.
@@ -32,7 +36,9 @@ class BaseTarget(ABC):
     def __init__(self) -> None:
         self.device = torch.device("cpu")
         self.dtype = torch.float64
-        self.chunk_size = 4096
+        self.chunk_size = _CPU_CHUNK
+        self.num_check_evaluations = 0
+        """The points at which `verify` and `doubts` have called the user's function so far."""
         self._settings: tuple[torch.device, torch.dtype, int | None] | None = None
         self._bindings: dict[tuple[torch.device, torch.dtype], Any] = {}
         self._differentiable = True
@@ -52,6 +58,11 @@ class BaseTarget(ABC):
     def cost(self) -> int:
         """Roughly how many numbers one evaluation computes. Unlike a timing, it is repeatable."""
         return 10 * self.dim
+
+    @property
+    def check_reserve(self) -> int:
+        """The evaluations that a budget should keep for one `verify` and one `doubts`."""
+        return 0
 
     def columns(self) -> dict[str, Columns]:
         """The coordinates of each parameter. Empty if the target does not tell them apart."""
@@ -92,7 +103,7 @@ class BaseTarget(ABC):
         bound = copy.copy(self)
         BaseTarget.__init__(bound)
         bound.device, bound.dtype, bound._settings = device, dtype, (device, dtype, limit)
-        bound.chunk_size = limit or bound.chunk_size
+        bound.chunk_size = limit or (_CPU_CHUNK if device.type == "cpu" else _GPU_CHUNK)
         with torch.inference_mode(False), torch.no_grad(), run_defaults(device, dtype):
             bound._prepare(limit)
         return bound

@@ -4,29 +4,27 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..core.errors import PMCError, warn
-from ..core.randomness import seeded
 from .base import BaseTarget
 from .calling.guards import run_defaults
 from .calling.user_function import UserFunction
 from .description import Annotations, Columns
-from .numpy_function import Blackbox
 from .spaces.rounding import saturation_doubts
-from .spaces.turns import Entry, periods, seam_doubts
+from .spaces.turns import MIRRORED_DRAWS, Entry, periods, seam_doubts
 
 _Self = TypeVar("_Self", bound="FunctionTarget")
 
 _TOLERANCE = 0.01  # in log density: 1% of a weight, and above float32's noise in most likelihoods
 _STRETCH = 4.0  # how much farther out than the posterior's draws their companions in a batch lie
-_PRECISION_DRAWS = 32
+_VERIFIED_DRAWS = 4
+_PRECISION_DRAWS = 16
 _PRECISION_TOLERANCE = 0.05  # the root mean square error in log density that float32 may cause
+_NOISE_MARGIN = 3.0  # by how much that error must exceed a noisy function's own scatter
 
 
 class FunctionTarget(BaseTarget):
@@ -37,15 +35,12 @@ class FunctionTarget(BaseTarget):
         self._function = function
         self._entries: Sequence[Entry] = ()
         self._turns: Sequence[Entry] = ()
-        self._cost: int | None = None
 
     @property
-    def cost(self) -> int:
-        """The numbers that torch computes for one more point. NumPy's work cannot be seen."""
-        bound = self._bound()
-        if bound._cost is None:
-            bound._cost = max(super().cost, bound._metered_cost())
-        return bound._cost
+    def check_reserve(self) -> int:
+        verifying = 0 if self._function.is_pointwise else 4 * _VERIFIED_DRAWS
+        precision = 0 if self.dtype == torch.float64 else 3 * _PRECISION_DRAWS
+        return verifying + precision + 2 * MIRRORED_DRAWS * len(self._turns)
 
     def annotations(self) -> Annotations:
         return Annotations(periodic=periods(self._turns, self._entries))
@@ -68,8 +63,8 @@ class FunctionTarget(BaseTarget):
         if bound.discrete or not len(x):
             return []
         with torch.no_grad(), run_defaults(x.device, x.dtype):
-            found = saturation_doubts(x, bound._spans(), bound._parameters, bound.log_prob)
-        return found + seam_doubts(x, bound._turns, bound.log_prob) + bound._precision_doubts(x)
+            found = saturation_doubts(x, bound._spans(), bound._parameters, bound._probe)
+        return found + seam_doubts(x, bound._turns, bound._probe) + bound._precision_doubts(x)
 
     @abstractmethod
     def _place(self) -> None:
@@ -83,7 +78,7 @@ class FunctionTarget(BaseTarget):
         return self.columns()
 
     def _prepare(self, chunk_limit: int | None) -> None:
-        self._function, self._cost = self._function.fresh(), None
+        self._function = self._function.fresh()
         self._place()
 
     def _bound(self: _Self, like: Tensor | None = None) -> _Self:
@@ -114,53 +109,38 @@ class FunctionTarget(BaseTarget):
 
     def _mixes_rows(self, x: Tensor) -> bool:
         far = x if self.discrete else x + (_STRETCH - 1) * (x - x.mean(0))
-        batch = torch.cat([x, far, x])
-        (first, _, twin), (second, _, _) = (self.log_prob(batch).chunk(3) for _ in range(2))
-        if _differ(first, second):  # noise is legitimate, unless the rows share it
-            return not _differ(first, twin, 0.0)
-        return _differ(first, torch.cat([self.log_prob(point) for point in x.split(1)]))
+        far = far[(far - x).norm(dim=1).argsort(descending=True)]
+        x = x[:_VERIFIED_DRAWS]
+        batch = self._probe(torch.cat([x, far[: len(x) - 1], x[:1]]))
+        alone = torch.cat([self._probe(point) for point in x.split(1)])
+        if not _differ(batch[: len(x)], alone, _TOLERANCE):
+            return False
+        again = torch.cat([self._probe(point) for point in x.split(1)])
+        # Noise is legitimate, unless the rows share it: the batch holds its first point twice.
+        return not _differ(alone, again, _TOLERANCE / 10) or not _differ(batch[0], batch[-1], 0.0)
 
     def _precision_doubts(self, x: Tensor) -> list[str]:
         if x.dtype == torch.float64:
             return []
-        x = x[:: max(1, len(x) // _PRECISION_DRAWS)]
-        narrow, wide = self.log_prob(x), self.log_prob(x.double())
-        error, noise = (
-            (other - narrow).nan_to_num(1.0, 1.0, 1.0).square().mean().sqrt()
-            for other in (wide, self.log_prob(x))
-        )
-        if error < _PRECISION_TOLERANCE + 2 * noise:
+        x = x[:: max(1, len(x) // _PRECISION_DRAWS)][:_PRECISION_DRAWS]
+        narrow = self._probe(x)
+
+        def distance(other: Tensor) -> Tensor:
+            return (other - narrow).nan_to_num(1.0, 1.0, 1.0).square().mean().sqrt()
+
+        error = distance(self._probe(x.double()))
+        if error < _PRECISION_TOLERANCE or error < _NOISE_MARGIN * distance(self._probe(x)):
             return []
         return [
             f"In float32 the log density is off by about {error:.2g} at the posterior's draws."
             " Run with dtype=torch.float64, or subtract large offsets, such as a time's epoch."
         ]
 
-    def _metered_cost(self) -> int:
-        if isinstance(self._function.function, Blackbox):
-            return 0
-        counts = []
-        # A failure here is the run's to report, at a point that matters.
-        with suppress(Exception), seeded(0, device=self.device):
-            for size in (2, 2, 3):  # the first call may do work that is done only once
-                x = torch.zeros(size, self.dim, device=self.device, dtype=self.dtype)
-                with _Counter() as counter:
-                    self.log_prob(x)
-                counts.append(counter.elements)
-            return counts[2] - counts[1]
-        return 0
+    def _probe(self, x: Tensor) -> Tensor:
+        self.num_check_evaluations += len(x)
+        return self.log_prob(x)
 
 
-class _Counter(TorchFunctionMode):
-    elements = 0
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and not result._is_view():
-            self.elements += result.numel()
-        return result
-
-
-def _differ(first: Tensor, second: Tensor, tolerance: float = _TOLERANCE) -> bool:
+def _differ(first: Tensor, second: Tensor, tolerance: float) -> bool:
     rounding = 16 * torch.finfo(first.dtype).eps
     return not torch.allclose(first, second, rtol=rounding, atol=tolerance, equal_nan=True)

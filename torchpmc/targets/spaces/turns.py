@@ -18,7 +18,7 @@ from torch.distributions import constraints
 from ...core.densities import bounds_of, innermost
 from ...core.errors import PMCError
 
-_MIRRORED_DRAWS = 32  # the draws nearest the seam, which are compared with their mirror images
+MIRRORED_DRAWS = 16  # the draws nearest the seam, which are compared with their mirror images
 _CHANCE_SHORTFALL = 3  # a side may get this many draws fewer than half of its due by chance
 
 
@@ -89,9 +89,9 @@ def seam_doubts(
     for turn in turns:
         side = x[:, turn.column] * (1 if (x[:, turn.column] > 0).double().mean() > 0.5 else -1)
         allowed = 2 * (int((side <= 0).sum()) + _CHANCE_SHORTFALL)
-        if allowed >= min(_MIRRORED_DRAWS, len(x)):
+        if allowed >= min(MIRRORED_DRAWS, len(x)):
             continue
-        near = x[side.topk(min(_MIRRORED_DRAWS, len(x))).indices]
+        near = x[side.topk(min(MIRRORED_DRAWS, len(x))).indices]
         mirrored = near.clone()
         mirrored[:, turn.column] *= -1
         if (log_prob(mirrored) - log_prob(near)).exp().clamp(max=1).nansum() > allowed:
