@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from enum import IntEnum
+
+from torch import Tensor
 
 from ..adaptation import Adaptation
 from ..core.randomness import seeded
@@ -37,6 +40,8 @@ class Plan:
     resampling: str = "systematic"
     reuse: Reuse | None = None
     raise_on_nan: bool = False
+    # Takes the log density and the points, and may rule out values that are only rounding noise.
+    screen: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor] = lambda log_prob, x: log_prob(x)
 
     def stream(self, index: int, use: Stream, shared: bool = False) -> AbstractContextManager[None]:
         """A random stream of this rank's own, or one that is the same on every rank."""

@@ -30,7 +30,7 @@ def step(
     with plan.stream(state.index, Stream.MOVE):
         parents = None if proposal.is_independent else _resample(state, plan)
         points, labels, log_proposal, shares = _move(parents, proposal, target.dim, plan)
-        draws = Draws(points, target.log_prob(points), log_proposal, labels, shares)
+        draws = Draws(points, plan.screen(target.log_prob, points), log_proposal, labels, shares)
         state, draws, iteration = record(state, draws, proposal, plan)
         state = adapt(state, draws, iteration, target, proposal, plan)
     return replace(state, index=state.index + 1), iteration

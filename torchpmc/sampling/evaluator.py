@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from ..core.ranks import Ranks
-from ..targets import BaseTarget
+from ..targets import BaseTarget, PyroTarget
+from ..targets.calling.guards import Meter
+from .rounding import RoundingScreen
+from .search.tuning import MAX_DIFFERENCE_DIM
 
 
 @dataclass(frozen=True)
@@ -43,31 +46,41 @@ class Evaluator:
         self.dim = target.dim
         self.num_evaluations = 0
         self.has_gradients = True
+        self.cost = target.cost
+        self.screen: RoundingScreen | None = None
         self.cut_short = False
 
     def count(self, evaluations: int) -> None:
         self.num_evaluations += evaluations
         self._spend(evaluations)
 
-    def affords(self, count: int) -> bool:
-        """Whether `count` more evaluations fit the budget. A refusal is remembered."""
+    def has_room(self, count: int) -> bool:
+        """Whether `count` more evaluations fit the budget."""
         late = self.budget.elapsed > self.budget.seconds
         over = self.num_evaluations + count > self.budget.evaluations
-        refused = over or (self.budget.seconds < math.inf and self.ranks.any(late))
+        return not (over or (self.budget.seconds < math.inf and self.ranks.any(late)))
+
+    def affords(self, count: int) -> bool:
+        """The same, for work that is needed: a refusal is remembered."""
+        refused = not self.has_room(count)
         self.cut_short |= refused
         return not refused
 
     def heights(self, points: Tensor) -> Tensor:
         """Log densities of `points [..., dim]`, with -inf for whatever is not finite."""
         flat = points.reshape(-1, self.dim).to(self.like.dtype)
-        usable = flat.isfinite().all(1)
+        logs = self._log_prob(flat) if self.screen is None else self.screen(self._log_prob, flat)
+        return logs.nan_to_num(-math.inf, -math.inf, -math.inf).view(points.shape[:-1])
+
+    def _log_prob(self, flat: Tensor) -> Tensor:
+        usable = (0 * flat).sum(1) == 0  # finite, and several times as fast as asking
         count = int(usable.sum())
         self.count(count)
         logs = flat.new_full((len(flat),), -math.inf, dtype=torch.float64)
         if count:
             rows = slice(None) if count == len(flat) else usable
             logs[rows] = self.ranks.map(self.target.log_prob, flat[rows]).double()
-        return logs.nan_to_num(-math.inf, -math.inf, -math.inf).view(points.shape[:-1])
+        return logs
 
     def slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Log densities and gradients. A gradient is NaN where the density is not finite."""
@@ -80,6 +93,17 @@ class Evaluator:
         self.count(1)
         slopes = self.target.log_prob_and_grad(point[None].to(self.like.dtype))
         self.has_gradients = slopes is not None and bool(slopes[1].isfinite().all())
+
+    def choose_derivatives(self, point: Tensor) -> None:
+        """Take gradients where they exist and pay. Also counts the work of a torch function."""
+        pay = self.dim > MAX_DIFFERENCE_DIM or self.like.dtype != torch.float64
+        if not isinstance(self.target, PyroTarget):
+            with Meter(self.like) as meter:
+                self.try_gradients(point)
+            self.cost, pay = max(self.cost, meter.elements), pay and not meter.leaves_torch
+        elif pay:
+            self.try_gradients(point)
+        self.has_gradients &= pay
 
     @property
     def derivative_cost(self) -> int:

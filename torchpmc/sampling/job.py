@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core.diagnostics import Iteration
+from ..engine.batch import Reuse
 from ..engine.state import Stream
 from ..training.run import Run
 from . import tuning
 from .evaluator import Budget, Evaluator
+from .rounding import RoundingScreen
+from .state import State
 
 
 @dataclass
@@ -25,8 +28,11 @@ class Job:
     goal: float  # the effective sample size
     budget: Budget
     initial: Any
+    search_effort: float = 1.0
+    reuse: bool | None = None  # None leaves it to the search
 
     def __post_init__(self) -> None:
+        self._screen: RoundingScreen | None = None
         self._pace = math.inf  # evaluations a second, in the last iteration
         self._deadline = math.inf  # the count of evaluations at which the time should run out
 
@@ -44,7 +50,19 @@ class Job:
         """The target for work between iterations, which may use this share of what is left."""
         seconds = share * (self.budget.seconds - self.budget.elapsed)
         budget = Budget(int(share * self.allowance), seconds)
-        return Evaluator(self.run.target, self.like, self.run.ranks, budget, self.run.spend)
+        evaluator = Evaluator(self.run.target, self.like, self.run.ranks, budget, self.run.spend)
+        evaluator.screen = self._screen
+        return evaluator
+
+    def heed(self, state: State) -> None:
+        """Apply to the run what the search found out about the target's evaluations."""
+        plan = self.run.plan
+        if state.costly and self.reuse is None:
+            plan = replace(plan, reuse=Reuse(tuning.POOLED_ROUNDS, estimates=True))
+        if state.prior_box is not None:
+            self._screen = RoundingScreen(state.prior_box.to(self.like.device), state.ceiling)
+            plan = replace(plan, screen=self._screen)
+        self.run.plan = plan
 
     def stream(self, use: Stream, shared: bool = True) -> AbstractContextManager[None]:
         return self.run.plan.stream(self.run.state.index, use, shared)

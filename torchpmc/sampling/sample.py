@@ -54,7 +54,8 @@ def sample(
     seed: int | None = None,
     max_evaluations: int | None = None,
     max_seconds: float | None = None,
-    reuse: bool = False,
+    search_effort: float = 1.0,
+    reuse: bool | None = None,
     callbacks: Iterable[Callback] = (),
     device: str | torch.device = "cpu",
     dtype: torch.dtype = torch.float64,
@@ -74,7 +75,10 @@ def sample(
         max_evaluations: The most evaluations of the target. The default is 200 for each
             effective draw wanted, and at least 2 million.
         max_seconds: The time to aim for. It is checked between batches.
-        reuse: Also count recent adaptation draws in the estimates, for an expensive target.
+        search_effort: Multiplies the points that the search for modes looks at, and the default
+            budget. `result.search_resolution` says how small a share of the prior it could see.
+        reuse: Spare evaluations: search less widely at first, and also count recent adaptation
+            draws in the estimates. The default does so if they are slow or the budget is small.
         seed, callbacks, device, dtype, chunk_size, on_nan: As in `Trainer`.
 
     >>> from torchpmc import Target
@@ -86,13 +90,15 @@ def sample(
     _require_positive("ess", ess)
     if max_seconds is not None:
         _require_positive("max_seconds", max_seconds)
-    if not isinstance(reuse, bool):
-        raise PMCError(f"reuse must be True or False, not {reuse!r}.")
+    _require_positive("search_effort", search_effort)
+    if not (reuse is None or isinstance(reuse, bool)):
+        raise PMCError(f"reuse must be True, False or None, not {reuse!r}.")
     if max_evaluations is None:
-        max_evaluations = int(max(tuning.MIN_DEFAULT_BUDGET, tuning.EVALUATIONS_PER_DRAW * ess))
+        least = tuning.MIN_DEFAULT_BUDGET * max(1, search_effort)
+        max_evaluations = int(max(least, tuning.EVALUATIONS_PER_DRAW * ess))
     evaluations = whole_number("max_evaluations", max_evaluations, minimum=100)
     budget = Budget(evaluations, math.inf if max_seconds is None else max_seconds)
-    pooling = Reuse(tuning.POOLED_ROUNDS, estimates=reuse)
+    pooling = Reuse(tuning.POOLED_ROUNDS, estimates=bool(reuse))
     settings = {
         "ess": float(ess),
         "max_evaluations": budget.evaluations,
@@ -102,7 +108,7 @@ def sample(
     options = RunOptions(callbacks, seed, device, dtype, chunk_size, on_nan)
     feasible = partial(_require_feasible, min(ess, budget.evaluations))
     with options.open_run(target, None, settings, feasible, reuse=pooling) as run:
-        job = Job(run, float(ess), budget, initial)
+        job = Job(run, float(ess), budget, initial, float(search_effort), reuse)
         state = _run_stages(job, State(**run.memory) if run.memory else State("mixture"))
         return run.result(partial(METHODS[state.method].review, job, state))
 
@@ -111,11 +117,13 @@ def sample(
 def _run_stages(job: Job, state: State) -> State:
     """Search, fit, check, draw: until the goal, a budget or a callback stops the run."""
     run = job.run
+    job.heed(state)
     while state.stage == "search" or run.goes_on():
         method, run.stage = METHODS[state.method], state.stage
         match state.stage:
             case "search":
                 state = method.search(job, state)
+                job.heed(state)
             case "fit":
                 state = method.fit(job, state)
             case "check":

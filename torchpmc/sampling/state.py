@@ -23,6 +23,13 @@ class State:
     mode_points: Tensor | None = None
     mode_heights: Tensor | None = None
     mode_masses: Tensor | None = None  # logs
+    search_resolution: float | None = None
+    unsaturated: bool = False  # whether new modes were still turning up when it ended
+    tempered_floor: float | None = None  # the least log Z that agrees with the tempered population
+    noise: float = 0.0  # the sd of the log density at a fixed point
+    costly: bool = False  # evaluations are slow, which only a clock can tell, or the budget small
+    prior_box: Tensor | None = None  # with `ceiling`, the screen for rounding noise
+    ceiling: float = 0.0
 
     # From the fit and the check
     rounds: int = 0  # of adaptation before the proposal was first frozen

@@ -3,6 +3,7 @@
 # Budgets
 EVALUATIONS_PER_DRAW = 200  # the default budget, for each effective draw wanted
 MIN_DEFAULT_BUDGET = 2_000_000  # so that a low `ess` does not starve the fit
+SMALL_BUDGET = 30_000  # what an easy posterior takes by default, so below it nothing is to spare
 SEARCH_SHARE = 0.5  # of either budget: a missed mode is worse than a low ESS
 MIN_BATCH = 20  # fewer draws give no usable diagnostics
 MAX_BATCH_NUMBERS = 4_000_000  # draws × dimensions in one iteration, which bounds the memory
@@ -23,6 +24,9 @@ MAX_ROUNDS = 40
 DEFENSIVE_SHARE = 0.08  # bounds the weights by about 12 times those of the defensive part alone
 DEFENSIVE_DF = 3.0  # the heaviest tail that has a variance
 DEFENSIVE_WIDTH = 1.3  # times the scale that it covers
+MODES_SHARE, HALO_SHARE, BROAD_SHARE = 0.75, 0.05, 0.12  # at first; the last in case modes mislead
+HALO_WIDTH = 10.0  # of the heaviest mode, for a skirt that its curvature does not show
+MAX_DEFENDED = 32  # modes with a defensive component; more would double the cost of many modes
 MAX_ADDED = 32  # each component costs as much as the target does in a cheap model
 ADDED_WIDTH = 0.8  # of the component that it splits from
 ADDED_SHARE = 0.3  # of an average component's weight, for each

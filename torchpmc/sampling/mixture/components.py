@@ -13,34 +13,33 @@ from ...engine.start import broad_distribution
 from ...kernels import Independent, KernelMixture
 from ...kernels.blocks import Moves
 from ...kernels.laws import Ellipse
-from ..search.modes import MAX_MODES, Findings
-from ..tuning import DEFENSIVE_DF, DEFENSIVE_SHARE, DEFENSIVE_WIDTH
+from .. import tuning
+from ..search.modes import Findings
 
 Components = dict[str, tuple[Ellipse, float]]
 
 
 def first_mixture(findings: Findings, earlier: KernelMixture | None, like: Tensor) -> Components:
     """A fitted and a defensive component at each mode, beside broad ones in case modes mislead."""
-    modes, dim = findings.modes.select(slice(MAX_MODES)), findings.spread.shape[1]
+    modes, dim = findings.modes.extend(findings.clusters), findings.spread.shape[1]
     # Laplace's masses are rough, so light modes get more than their estimate.
-    shares = (modes.log_masses.clamp_min(-1e300) / 2).softmax(0)
-    shares = 0.9 * shares + 0.1 / len(shares)
-    df, heavy = like.new_tensor(min(300.0, 10.0 + 2 * dim)), like.new_tensor(DEFENSIVE_DF)
-    bulks = findings.bulks.select(slice(MAX_MODES))
-    locs, trils = bulks.points.to(like), triangular(bulks.frames).to(like)
+    shares = (findings.modes.log_masses.clamp_min(-1e300) / 2).softmax(0)
+    shares = torch.cat([0.9 * shares + 0.1 / len(shares), findings.clusters.log_masses.softmax(0)])
+    shares /= shares.sum()
+    df, heavy = like.new_tensor(min(300.0, 10.0 + 2 * dim)), like.new_tensor(tuning.DEFENSIVE_DF)
+    locs, trils = modes.points.to(like), triangular(modes.frames).to(like)
+    defended = (modes.smooth & (modes.smooth.sum() <= tuning.MAX_DEFENDED)).tolist()
     parts: Components = {}
     for index, (loc, tril, share) in enumerate(zip(locs, trils, shares.tolist(), strict=True)):
         if usable(tril):
-            parts[f"mode{index}"] = Ellipse(loc, tril, df), 0.75 * share
-            if modes.smooth[index]:
-                parts[f"defensive{index}"] = (
-                    Ellipse(loc, DEFENSIVE_WIDTH * tril, heavy),
-                    DEFENSIVE_SHARE * share,
-                )
+            parts[f"mode{index}"] = Ellipse(loc, tril, df), tuning.MODES_SHARE * share
+            if defended[index]:
+                wide = Ellipse(loc, tuning.DEFENSIVE_WIDTH * tril, heavy)
+                parts[f"defensive{index}"] = wide, tuning.DEFENSIVE_SHARE * share
     if "mode0" in parts:
-        parts["halo"] = Ellipse(locs[0], 10 * trils[0], heavy), 0.05
+        parts["halo"] = Ellipse(locs[0], tuning.HALO_WIDTH * trils[0], heavy), tuning.HALO_SHARE
     broad = broad_distribution(findings.spread.to(like), dim, like)
-    parts["broad"] = Ellipse(broad.loc, broad.scale_tril, broad.df), 0.12
+    parts["broad"] = Ellipse(broad.loc, broad.scale_tril, broad.df), tuning.BROAD_SHARE
     if earlier is not None:
         known = [part for part in components_of(earlier, dim).values() if part[1] > 0]
         for index, (ellipse, weight) in enumerate(known):

@@ -21,10 +21,7 @@ def review(job: Job, state: State, result: Result) -> Result:
     """Add one sentence on the cause, and one on the cure, for each check that fails."""
     doubts = []
     if state.improper or _against_overflow(result) or _without_scale(result):
-        doubts.append(
-            "The posterior looks improper: in some direction its mass does not end before floating"
-            " point does. Use proper priors, and check that the data identify every parameter."
-        )
+        doubts.append(_endless_mass(state))
     elif result.ess < job.goal:
         doubts.append(
             f"The ESS is {result.ess:,.0f}, short of the goal of {job.goal:,.0f} (stopped by"
@@ -37,6 +34,18 @@ def review(job: Job, state: State, result: Result) -> Result:
             "The budget cut the search for modes short, so one may be missing. Start afresh with a"
             " higher budget."
         )
+    elif state.unsaturated:
+        doubts.append(
+            "The search for modes is unfinished: it reached the modes that it found too rarely to"
+            " rule out others. Raise `search_effort` (and `max_evaluations`, if you set it), narrow"
+            " the prior, or order any exchangeable labels."
+        )
+    if state.tempered_floor is not None and result.log_evidence < state.tempered_floor:
+        doubts.append(
+            f"The search's tempered population puts log Z above {state.tempered_floor:.2f}, so the"
+            " proposal has lost part of the mass. Raise `search_effort`, or reparameterise the"
+            " model."
+        )
     if state.missed > MISSED_LIMIT:
         doubts.append(
             f"The MCMC check found at least {state.missed:.1%} of the mass where the proposal"
@@ -48,7 +57,38 @@ def review(job: Job, state: State, result: Result) -> Result:
             f"A mode was seen at {describe_point(mode.tolist())}, but the proposal does not cover"
             " it. Pass `initial` points there, or reparameterise the model."
         )
-    return replace(result, reasons=tuple(doubts))
+    notes, resolution = (*result.notes, *_notes(job, state)), state.search_resolution
+    return replace(result, reasons=tuple(doubts), notes=notes, search_resolution=resolution)
+
+
+def _endless_mass(state: State) -> str:
+    if state.prior_box is not None:  # only a proper prior has one
+        return (
+            "In some direction the posterior's mass does not end before floating point does. The"
+            " priors are proper, so either the likelihood grows without bound there, as when a"
+            " scale can shrink onto one observation, or a prior is too wide to sample. Keep the"
+            " parameters from such values."
+        )
+    return (
+        "The posterior looks improper: in some direction its mass does not end before floating"
+        " point does. Use proper priors, and check that the data identify every parameter."
+    )
+
+
+def _notes(job: Job, state: State) -> list[str]:
+    notes = []
+    if state.noise:
+        notes.append(
+            f"The likelihood is noisy: its log varies by about {state.noise:.2g} at a fixed point."
+            " The result is right if the likelihood itself, not its log, is unbiased. Modes were"
+            " sought by tempering alone, which can miss a narrow one."
+        )
+    if state.costly and job.reuse is None:
+        notes.append(
+            "Evaluations are slow or the budget is small, so the search began less widely and the"
+            " estimates reuse adaptation draws. reuse=False turns this off."
+        )
+    return notes
 
 
 def _uncovered_mode(result: Result, state: State) -> Tensor | None:

@@ -8,6 +8,7 @@ from ...results import Result
 from .. import tuning
 from ..job import Job
 from ..search import modes
+from ..search.effort import Wishes
 from ..state import State
 from .components import first_mixture, mixture_of
 
@@ -17,14 +18,15 @@ def search(job: Job, state: State) -> State:
     run, like = job.run, job.like
     evaluator = job.evaluator(tuning.SEARCH_SHARE)
     initial = without_guide(job.initial, run.target)
+    small = job.budget.evaluations < tuning.SMALL_BUDGET
+    wishes = Wishes(job.goal, job.search_effort, True if small and job.reuse is None else job.reuse)
     with job.stream(Stream.SEARCH):
-        findings = modes.search(
-            evaluator, modes.given_points(initial, run.target.dim, like), job.goal
-        )
+        findings = modes.search(evaluator, initial, wishes)
     earlier = None
     if isinstance(initial, Result) and initial.method == "mixture":
         earlier = initial.proposal.snapshot().to(like)
     run.restart(mixture_of(first_mixture(findings, earlier, like)))
+    screen = evaluator.screen
     return State(
         state.method,
         "fit",
@@ -33,4 +35,11 @@ def search(job: Job, state: State) -> State:
         mode_points=findings.seen.points,
         mode_heights=findings.seen.heights,
         mode_masses=findings.seen.log_masses,
+        search_resolution=findings.resolution,
+        unsaturated=findings.unsaturated,
+        tempered_floor=findings.least_log_evidence,
+        noise=findings.noise,
+        costly=findings.frugal,
+        prior_box=None if screen is None else screen.box,
+        ceiling=0.0 if screen is None else screen.ceiling,
     )

@@ -1,189 +1,164 @@
-"""Finding where the mass is: starting points, and the modes that they lead to."""
+"""The search for modes: sweep, climb, look around, and go on for as long as that finds more."""
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from ...core.errors import PMCError
-from ...core.randomness import standard_normal
-from ...core.resampling import shuffled_indices
-from ...engine.start import initial_mixture, initial_points
-from ...kernels import KernelMixture
-from ...results import Result
+from ...engine.start import broad_distribution
 from ..evaluator import Evaluator
-from .ascent import NEGLIGIBLE_LOG_MASS, Peaks, climb, distinct
-from .profiles import STOPS, beyond_valleys, has_endless_tail, measured
-from .settling import settled
-
-NUM_CANDIDATES = 512
-MAX_RAYS = 250
-MAX_WAVES = 8
-MAX_ROUGH_PEAKS = 12
-MAX_MODES = 64
+from ..rounding import RoundingScreen
+from . import tuning
+from .ascent import ascend, step_cost
+from .clusters import clusters
+from .effort import Wishes, plan_effort
+from .paths import bumps
+from .peaks import Peaks, distinct, near_the_top, significant
+from .saturation import Census, census
+from .sweep import Sources, Sweep, around_optima, choose_starts, pilot, widened
+from .tempering import temper
+from .variational import moved_to_bulk
+from .widths import has_endless_tail, measured
 
 
 class Findings(NamedTuple):
     """What the search saw."""
 
     modes: Peaks  # to build the proposal on, by falling mass
-    bulks: Peaks  # the same, centred on their mass
-    seen: Peaks  # to check it against: these, and those of a last wave that still found more
+    seen: Peaks  # to check it against: these, and those that there was no room for
+    clusters: Peaks  # of the tempered population, if one was needed
     spread: Tensor  # points that say where to look broadly
-    improper: bool
+    least_log_evidence: float | None  # that agrees with the tempered population
+    resolution: float | None  # the smallest share of the prior that it could have seen
+    noise: float  # the sd of the log density at a fixed point
+    frugal: bool
+    unsaturated: bool = False
+    improper: bool = False
 
 
-def search(evaluator: Evaluator, given: Tensor | None, goal: float) -> Findings:
-    """Climb from many places, and again for as long as that turns up new modes.
-
-    If the waves run out first, the last wave's modes are withheld. They stand in for the modes
-    never seen: only a proposal that covers them unaided is likely to cover those too.
-    """
-    points, heights, spread = _candidates(evaluator, given)
-    evaluator.try_gradients(points[heights.argmax()])
-    per_wave = max(
-        4, min(64, (800 if evaluator.has_gradients else 4000) // evaluator.derivative_cost)
+def search(evaluator: Evaluator, initial: Any, wishes: Wishes) -> Findings:
+    """Find the modes, with an effort that follows what the target shows."""
+    work = _Search(evaluator, initial, wishes)
+    if work.noise:  # which gives every point a peak of its own
+        work.temper()
+        if work.clusters.size:
+            return work.findings(work.clusters)._replace(seen=work.optima, clusters=work.optima)
+    work.climb(work.first_starts())
+    work.follow_paths(work.effort.paths)
+    count = work.census()
+    improper = not work.noise and has_endless_tail(evaluator, count.modes)
+    if not improper and (work.optima.size >= tuning.RUGGED_OPTIMA or not count.modes.smooth.all()):
+        work.temper()
+        count = work.census()
+    if not improper:
+        count = work.saturate(count)
+    kept = count.isolated | ((~count.isolated).cumsum(0) <= tuning.MAX_CONNECTED_MODES)
+    room = max(tuning.MAX_STARTS, tuning.MAX_MODE_NUMBERS // evaluator.dim**2)
+    modes = count.modes.select(kept).select(slice(min(room, tuning.MAX_MODES)))
+    return work.findings(moved_to_bulk(evaluator, modes))._replace(
+        seen=count.modes, unsaturated=count.alarming and not improper, improper=improper
     )
-    affordable = evaluator.budget.evaluations // (12 * (evaluator.derivative_cost + 7))
-    per_wave = max(1, min(per_wave, affordable))
-    order = _climbing_order(points, heights, per_wave)
-    first, rest = order[:per_wave], order[per_wave:]
-    modes = _significant(_climbed(evaluator, points[first], heights[first]))
-    modes = seen = _with_neighbours(evaluator, modes, goal, 1 + per_wave // 4)
-    found_more = float(modes.log_masses.softmax(0)[modes.smooth][1:].sum()) > 1e-4
-    for wave in range(MAX_WAVES if found_more else 0):
-        if not evaluator.affords(per_wave * (evaluator.derivative_cost + 8)):
-            break
-        old, rest = rest[: per_wave // 3], rest[per_wave // 3 :]
-        fresh = _between(modes, per_wave - len(old))
-        starts = torch.cat([points[old], fresh])
-        levels = torch.cat([heights[old], evaluator.heights(fresh)])
-        if not (alive := levels > -math.inf).any():
-            break
-        found = _climbed(evaluator, starts[alive], levels[alive])
-        seen = _significant(distinct(modes.extend(found)))
-        new = seen.smooth & (modes.distances(seen.points) > 2).all(0)
-        found_more = float(seen.log_masses.softmax(0)[new].sum()) > 1e-3
-        if not (found_more and wave == MAX_WAVES - 1):
-            modes = seen
-        # A small basin among many is easily missed, so many modes call for many starts.
-        if not found_more and (wave + 2) * per_wave >= 12 * int(modes.smooth.sum()):
-            break
-    improper = has_endless_tail(evaluator, modes.select(modes.heights.argmax()[None]))
-    return Findings(modes, settled(evaluator, modes), seen, spread, improper)
 
 
-def given_points(initial: Any, dim: int, like: Tensor) -> Tensor | None:
-    """Starting points from a user's distribution, points or earlier result."""
-    if initial is None:
-        return None
-    if isinstance(initial, (Distribution, KernelMixture)):
-        mixture = initial_mixture(initial, dim, like)
-        return mixture.batched(dim).draw(mixture.alpha, NUM_CANDIDATES, None)[0].points.double()
-    if isinstance(initial, Result):
-        rows = shuffled_indices(initial.log_weights.to(like.device), NUM_CANDIDATES // 2)
-        initial = initial.particles.to(like.device)[rows]
-    points = initial_points(initial, dim, like).double()
-    return points[torch.randperm(len(points), device=points.device)[:NUM_CANDIDATES]]
+class _Search:
+    """What has been seen so far, and the ways of adding to it. It begins with a sweep."""
 
+    def __init__(self, evaluator: Evaluator, initial: Any, wishes: Wishes) -> None:
+        self.evaluator, self.sources = evaluator, Sources(evaluator, initial)
+        sweep, self.given, slow = pilot(evaluator, self.sources)
+        evaluator.choose_derivatives(sweep.points[sweep.heights.argmax()])
+        self.wishes = wishes._replace(frugal=slow if wishes.frugal is None else wishes.frugal)
+        size = plan_effort(evaluator, self.wishes).sweep
+        self.sweep, self.noise = widened(evaluator, self.sources, sweep, size)
+        self.effort = plan_effort(evaluator, self.wishes, noisy=self.noise > 0)
+        self.spread = self.sources.spread(self.sweep)
+        if self.sources.prior is not None:
+            evaluator.screen = RoundingScreen.around(self.sources.prior, *self.sweep)
+        self.optima = self.clusters = Peaks.at(sweep.points[:0], sweep.heights[:0])
+        self.least_log_evidence: float | None = None
 
-def _climbed(evaluator: Evaluator, starts: Tensor, heights: Tensor) -> Peaks:
-    """The distinct peaks above `starts`, with measured widths."""
-    peaks = _near_the_top(distinct(climb(evaluator, starts, heights)))
-    peaks = peaks.select(peaks.heights.argsort(descending=True, stable=True))
-    peaks = peaks.select(peaks.smooth | ((~peaks.smooth).cumsum(0) <= MAX_ROUGH_PEAKS))
-    return distinct(measured(evaluator, peaks))
+    def first_starts(self) -> Peaks:
+        few = 1 + self.effort.starts // 4
+        starts = choose_starts(self.sweep, self.effort.starts, few)
+        if not len(self.given.points):
+            return starts
+        own = choose_starts(self.given, few, 1)
+        return starts.extend(own._replace(hits=tuning.GIVEN_HITS * own.hits))
 
+    def climb(self, starts: Peaks, tethered: bool = False) -> None:
+        """Add the optima above `starts`, with measured widths."""
+        ends, count = ascend(self.evaluator, starts, self.optima, tethered), self.optima.size
+        known, new = ends.select(slice(count)), distinct(ends.select(slice(count, None)))
+        high = near_the_top(known.extend(new))[count:]
+        new = measured(self.evaluator, new.select(high)).extend(new.select(~high))
+        self.optima = distinct(known.extend(new)).select(slice(tuning.MAX_OPTIMA))
 
-def _with_neighbours(evaluator: Evaluator, modes: Peaks, goal: float, climbers: int) -> Peaks:
-    """Add the modes that rays from the heaviest ones lead to. A low ESS `goal` buys fewer rays."""
-    num_rays = int(min(MAX_RAYS, goal / 40, evaluator.budget.evaluations / (10 * STOPS)))
-    if not num_rays or not evaluator.affords(num_rays * STOPS):
-        return modes
-    points, heights = beyond_valleys(evaluator, modes.select(slice(4)), num_rays)
-    if not len(points):
-        return modes
-    rows = _climbing_order(points, heights, climbers)[:climbers]
-    return _significant(distinct(modes.extend(_climbed(evaluator, points[rows], heights[rows]))))
+    def follow_paths(self, count: int) -> None:
+        """Add the optima that paths from the heaviest modes lead to."""
+        if count and self.evaluator.affords(count * tuning.NUM_STOPS):
+            found = bumps(self.evaluator, significant(self.optima), self.sources.prior, count)
+            if len(found.points):
+                few = 1 + self.effort.starts // 4
+                self.climb(choose_starts(found, few, 1 + few // 4), tethered=True)
 
+    def temper(self) -> None:
+        """Cool a population onto the mass, and add the optima above it."""
+        broad = broad_distribution(self.spread, self.evaluator.dim, self.spread)
+        population = temper(self.evaluator, broad, self.effort.population, self.effort.limit // 2)
+        if population is None:
+            return
+        self.least_log_evidence = population.least_log_evidence
+        if population.log_evidence is not None:
+            self.clusters = clusters(population.points, population.log_evidence)
+        if not self.noise:
+            starts = choose_starts(Sweep(*population[:2]), 1 + self.effort.starts // 4, 1)
+            self.climb(starts._replace(hits=0 * starts.hits))  # its members are not independent
 
-def _near_the_top(peaks: Peaks) -> Peaks:
-    """A plateau far below, such as a floor under the log density, has no mass to speak of."""
-    level = _trusted_max(peaks.heights, peaks.smooth)
-    return peaks.select(peaks.heights >= level - 200 - 20 * peaks.points.shape[1])
+    def census(self) -> Census:
+        return census(self.evaluator, self.optima)
 
+    def saturate(self, count: Census) -> Census:
+        """Further rounds of sweeps, ascents and paths, which grow until they find nothing new."""
+        evaluator, effort = self.evaluator, self.effort
+        size, paths, wide = effort.sweep, effort.paths, effort.growth > 1
+        for _ in range(tuning.MAX_ROUNDS):
+            rugged = count.rival_hits < tuning.WANTED_HITS
+            if rugged and wide:
+                size = max(effort.growth * size, tuning.FIRST_RUGGED_SWEEP)
+            repeats = tuning.STARTS_PER_MODE * int(count.isolated.sum()) * wide
+            starts = max(effort.starts, size // tuning.POINTS_PER_START, repeats)
+            wanted = size + starts * tuning.TYPICAL_STEPS * step_cost(evaluator)
+            share = min(1.0, (effort.limit - evaluator.num_evaluations) / wanted)
+            if count.saturated or share < 1 / 4 or not evaluator.has_room(int(share * wanted)):
+                break
+            half, starts = 1 + int(share * size / 2), 1 + int(share * starts)
+            points = torch.cat([self.sources.draw(half), around_optima(self.optima, half)])
+            sweep = Sweep.of(points, evaluator.heights(points))
+            if len(sweep.points):
+                highest = starts if rugged and repeats < starts else starts // 4
+                self.climb(choose_starts(sweep, starts, highest))
+            count = self.census()
+            # A mode that only paths have found can only be found again by more of them.
+            room = (effort.limit - evaluator.num_evaluations) // (2 * tuning.NUM_STOPS)
+            few = count.modes.size <= tuning.PATH_ORIGINS
+            if few and count.unseen > tuning.UNSEEN_LIMIT and not rugged and room > 0:
+                self.follow_paths(min(paths, room))
+                count, paths = self.census(), effort.growth * paths
+        return count
 
-def _significant(peaks: Peaks) -> Peaks:
-    """Drop what is far lighter than the heaviest peak whose mass can be trusted."""
-    peaks = _near_the_top(peaks)
-    masses = peaks.log_masses
-    return peaks.select(masses >= _trusted_max(masses, peaks.smooth) - NEGLIGIBLE_LOG_MASS)
-
-
-def _trusted_max(values: Tensor, smooth: Tensor) -> Tensor:
-    """The largest value among the smooth peaks, or among all if none is smooth."""
-    return (values[smooth] if smooth.any() else values).max()
-
-
-def _between(modes: Peaks, count: int) -> Tensor:
-    """Starts in and around the region that the known modes span."""
-    centre = modes.points.mean(0)
-    spread = modes.points.std(0, correction=0) + modes.frames.norm(dim=2).median(0).values
-    return centre + 1.3 * spread * standard_normal((count, len(centre)), centre)
-
-
-def _climbing_order(points: Tensor, heights: Tensor, per_wave: int) -> Tensor:
-    """First the points that top their neighbourhood, then the rest at random.
-
-    The highest points alone would crowd into one basin. A point with no higher one among its
-    many nearest neighbours probably has a basin of its own.
-    """
-    offsets = points - points.median(0).values
-    scaled = offsets / offsets.abs().median(0).values.clamp_min(1e-300)
-    distances = torch.cdist(scaled, scaled).nan_to_num(math.inf, math.inf)
-    to_higher = distances.where(heights > heights[:, None], math.inf).amin(1, keepdim=True)
-    topped = (distances <= to_higher).sum(1)
-    priority = torch.rand_like(heights)
-    priority[(topped + priority).topk(min(len(heights), 1 + per_wave // 3)).indices] += 1
-    priority[heights.topk(min(len(heights), 1 + per_wave // 16)).indices] += 2
-    return priority.argsort(descending=True)
-
-
-def _candidates(evaluator: Evaluator, given: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """Points of positive density, their heights, and the draws that define "broad"."""
-    like = evaluator.like.double()
-    count = max(2, min(NUM_CANDIDATES, evaluator.budget.evaluations // 8))
-    tried = 0
-    for attempt in range(5):
-        prior = evaluator.target.draw_prior(count // 2)
-        prior = None if prior is None else prior[prior.isfinite().all(1)].double()
-        # Scales are spread on a log axis, most of them small; a prior says where else to look.
-        widest = (3.0 if prior is not None else 300.0) * 10**attempt
-        size = count if prior is None else count // 2
-        scales = torch.rand(size, 1, dtype=like.dtype, device=like.device).square()
-        scales = (widest * 10**attempt) ** scales / 10**attempt
-        around = standard_normal((size, evaluator.dim), like) * scales
-        if attempt:  # supports are often positive, or a unit box
-            around[::3].abs_()
-            around[1::6].uniform_()
-        sources = [around, *(each for each in (prior, given) if each is not None)]
-        points = torch.cat(sources)[-max(1, evaluator.budget.evaluations // 2) :]
-        heights = evaluator.heights(points)
-        tried += len(points)
-        alive = heights > -math.inf
-        if alive.any():
-            informed = [each for each in (given, prior) if each is not None and len(each) > 9]
-            rows = torch.nonzero(alive)[-2 * NUM_CANDIDATES :, 0]
-            return points[rows], heights[rows], (informed or [points[rows]])[0]
-        count *= 4
-        if not evaluator.affords(count):
-            break
-    raise PMCError(
-        f"No draw hit the region where the target is positive: the log density is -inf or not"
-        f" finite at all {tried:,} starting points. Pass `initial` points or a distribution inside"
-        " that region, or declare the support."
-    )
+    def findings(self, modes: Peaks) -> Findings:
+        if (screen := self.evaluator.screen) is not None:
+            ceiling = float(modes.heights.max()) + tuning.CEILING_MARGIN
+            self.evaluator.screen = screen._replace(ceiling=ceiling)
+        return Findings(
+            modes,
+            modes,
+            self.clusters,
+            self.spread,
+            self.least_log_evidence,
+            None if self.sources.prior is None else 1 / self.sources.prior_draws,
+            self.noise,
+            bool(self.wishes.frugal),
+        )

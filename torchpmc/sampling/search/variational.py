@@ -2,7 +2,11 @@
 
 In many dimensions a slight skew on every axis puts the mass far from the mode, where importance
 weights are too uneven to lead EM. Gradients at draws from the fit are not: their mean and their
-regression on the draws give a Newton step for the closest normal in the variational sense.
+regression on the draws give a Newton step for the closest normal in the variational sense,
+
+    Σ⁻¹ ← -E[∇² log π],    μ ← μ + Σ E[∇ log π]
+
+(Opper and Archambeau 2009, "The variational Gaussian approximation revisited").
 """
 
 from __future__ import annotations
@@ -12,29 +16,26 @@ from torch import Tensor
 
 from ...core.randomness import standard_normal
 from ..evaluator import Evaluator
-from .ascent import Peaks
-
-MIN_DIM = 16
-MAX_PEAKS = 4
-MAX_STEPS = 6
+from . import tuning
+from .peaks import Peaks
 
 
-def settled(evaluator: Evaluator, peaks: Peaks) -> Peaks:
+def moved_to_bulk(evaluator: Evaluator, peaks: Peaks) -> Peaks:
     """The peaks, with the points and frames of the heaviest smooth ones moved to their bulk."""
-    if evaluator.dim < MIN_DIM or not evaluator.has_gradients:
+    if evaluator.dim < tuning.MIN_VARIATIONAL_DIM or not evaluator.has_gradients:
         return peaks
     points, frames = peaks.points.clone(), peaks.frames.clone()
-    for row in torch.nonzero(peaks.smooth)[:MAX_PEAKS, 0].tolist():
-        points[row], frames[row] = _settle(evaluator, points[row], frames[row])
+    for row in torch.nonzero(peaks.smooth)[: tuning.MAX_VARIATIONAL_MODES, 0].tolist():
+        points[row], frames[row] = _closest_normal(evaluator, points[row], frames[row])
     return peaks._replace(points=points, frames=frames)
 
 
-def _settle(evaluator: Evaluator, centre: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-    half = standard_normal((6 * evaluator.dim, evaluator.dim), centre)
+def _closest_normal(evaluator: Evaluator, centre: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+    half = standard_normal((tuning.PAIRS_PER_DIM * evaluator.dim, evaluator.dim), centre)
     noise = torch.cat([half, -half])  # mirrored pairs cancel the linear part of the gradient
     regress = torch.linalg.solve(noise.T @ noise, noise.T)
     best, best_spread = (centre, frame), torch.inf
-    for _ in range(MAX_STEPS):
+    for _ in range(tuning.MAX_VARIATIONAL_STEPS):
         if evaluator.num_evaluations + len(noise) > evaluator.budget.evaluations:
             break
         heights, gradients = evaluator.slopes(centre + noise @ frame.T)

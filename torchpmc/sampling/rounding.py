@@ -1,0 +1,45 @@
+"""Telling rounding noise from density.
+
+Far outside its prior a model can lose every digit, as a Kalman filter does at variances of e⁻⁶⁰,
+and return any number at all. The few that are huge would pass for the only mode.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .search import tuning
+
+
+class RoundingScreen(NamedTuple):
+    """Doubts each point outside the box of the prior's draws that is higher than `ceiling`."""
+
+    box: Tensor  # [2, dim]: the low and the high corner
+    ceiling: float
+
+    @classmethod
+    def around(cls, prior: Tensor, points: Tensor, heights: Tensor) -> RoundingScreen:
+        """For these `prior` draws, with the highest of the `points` among them as its ceiling."""
+        low, high = prior.aminmax(dim=0)
+        inside = ((points >= low) & (points <= high)).all(1)
+        return cls(torch.stack([low, high]), float(heights.where(inside, -math.inf).max()))
+
+    def __call__(self, log_prob: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        """`log_prob(points)`, but -inf where a nudge to the last few digits changes it."""
+        heights = log_prob(points)
+        rows = torch.nonzero((heights > self.ceiling) & (heights < math.inf))[:, 0]
+        if len(rows):
+            rows = rows[((points[rows] < self.box[0]) | (points[rows] > self.box[1])).any(1)]
+        if not len(rows):
+            return heights
+        eps, own = torch.finfo(points.dtype).eps, heights[rows]
+        signs = points.new_tensor([1.0, -1.0])[:, None, None]
+        nudged = log_prob((points[rows] * (1 + tuning.NUDGE * eps * signs)).flatten(0, 1))
+        tolerance = tuning.MAX_NUDGE_CHANGE + 100 * tuning.NUDGE * eps * own.abs()
+        steady = ((nudged.view(2, -1) - own).abs() < tolerance).all(0)
+        return heights.index_fill(0, rows[~steady], -math.inf)

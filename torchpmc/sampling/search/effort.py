@@ -1,0 +1,59 @@
+"""How many points each part of the search gets, from the target's cost and the budget."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..evaluator import Evaluator
+from . import tuning
+from .ascent import step_cost
+
+
+class Wishes(NamedTuple):
+    """What the user asked for."""
+
+    goal: float  # the effective sample size
+    effort: float = 1.0  # multiplies every size
+    frugal: bool | None = None  # whether to spare evaluations; None does so if they are slow
+
+
+class Effort(NamedTuple):
+    """The sizes of the first round, and the limit on all rounds."""
+
+    sweep: int
+    starts: int
+    paths: int
+    population: int  # 0 for none
+    limit: int  # of evaluations
+    growth: int  # from one round to the next
+
+
+def plan_effort(evaluator: Evaluator, wishes: Wishes, noisy: bool = False) -> Effort:
+    """A costly target gets the floor of each size, and a cheap one what little time can buy."""
+    dim, budget, cost = evaluator.dim, evaluator.budget.evaluations, max(1, evaluator.cost)
+    narrow = dim <= tuning.MAX_WIDE_DIM
+    goal_share = min(1.0, wishes.goal / tuning.FULL_GOAL)
+    spare = math.sqrt(goal_share) if narrow and not wishes.frugal else 0.0
+
+    def size(floor: float, wanted: float, affordable: float) -> int:
+        return int(min(wishes.effort * max(floor, spare * wanted), affordable))
+
+    sweep = min(tuning.SWEEP_POINTS, tuning.SWEEP_WORK / cost)
+    stops = min(tuning.PATH_POINTS * dim**2, tuning.MAX_PATH_POINTS)
+    stops *= min(1.0, tuning.MAX_PATH_DIM / dim) ** 4
+    paths = min(stops, tuning.PATH_WORK / cost) / tuning.NUM_STOPS
+    per_step = tuning.GRADIENTS_PER_STEP if evaluator.has_gradients else tuning.DIFFERENCES_PER_STEP
+    most = tuning.FRUGAL_STARTS if wishes.frugal else tuning.MAX_STARTS
+    starts = max(tuning.MIN_STARTS, min(most, per_step // evaluator.derivative_cost))
+    limit = max(tuning.MIN_SEARCH_POINTS, min(tuning.MAX_SEARCH_POINTS, tuning.SEARCH_WORK / cost))
+    population = tuning.NOISY_POPULATION if noisy and not wishes.frugal else tuning.POPULATION
+    # Of a small budget: an eighth for the sweep, a tenth for paths, and the rest for ascents.
+    return Effort(
+        sweep=size(tuning.PILOT_POINTS, sweep, budget / 8),
+        starts=max(1, size(starts, 0, budget / (tuning.TYPICAL_STEPS * step_cost(evaluator)))),
+        paths=size(tuning.MIN_PATHS * goal_share, paths, budget / (10 * tuning.NUM_STOPS)),
+        population=size(population, 0, budget / (20 * (dim + 10))) if narrow else 0,
+        limit=int(min(budget, wishes.effort * limit)),
+        growth=tuning.ROUND_GROWTH if narrow else 1,
+    )

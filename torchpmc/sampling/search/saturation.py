@@ -1,0 +1,76 @@
+"""Estimating, from how often each mode was reached, what the search has not seen."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..evaluator import Evaluator
+from . import tuning
+from .peaks import Peaks, significant
+
+
+class Census(NamedTuple):
+    modes: Peaks  # the optima that have mass
+    isolated: Tensor  # for each, whether it is a top that a valley parts from its neighbour
+    unseen: float  # the mass of the modes not found, as a share of those found
+    rival_hits: float  # how often a narrow mode as good as the best would have been reached
+
+    @property
+    def saturated(self) -> bool:
+        return self.unseen < tuning.UNSEEN_ALARM and self.rival_hits >= tuning.WANTED_HITS
+
+    @property
+    def alarming(self) -> bool:
+        return self.unseen > tuning.UNSEEN_LIMIT or self.rival_hits < tuning.MIN_HITS
+
+
+def census(evaluator: Evaluator, optima: Peaks) -> Census:
+    """Count the hits of the `optima` that have mass.
+
+    The modes reached once stand for as many that were never reached (Good 1953, "The population
+    frequencies of species"). That count is 0 by luck too often to stop on, so a mode with h hits
+    adds its mass × e^(1 - h), which errs high.
+    """
+    modes = significant(optima)
+    isolated = _isolated(evaluator, modes) & (modes.smooth | (modes.hits > 0))
+    if optima.size == 1:
+        return Census(modes, isolated, 0.0, math.inf)
+    masses = modes.log_masses.clamp_min(-1e300)
+    shares = masses.clamp_max(modes.trusted_max(masses)).softmax(0)
+    unseen = (shares * (1 - modes.hits).clamp_max(0).exp())[isolated].sum()
+    return Census(modes, isolated, float(unseen), _rival_hits(optima.select(optima.smooth)))
+
+
+def _rival_hits(optima: Peaks) -> float:
+    """In a rugged landscape the highest peak found may only be the widest.
+
+    Hits go with volume, so scale the best peaks' hits to the volume of a narrow optimum.
+    """
+    if optima.size < tuning.RUGGED_OPTIMA:
+        return math.inf
+    optima = optima.by_falling(optima.heights).select(slice(2 * tuning.RUGGED_OPTIMA))
+    volumes = optima.log_volumes.clamp_min(-1e300)
+    ratios = (volumes.quantile(tuning.NARROW_QUANTILE) - volumes).exp()
+    best = optima.heights > optima.heights[0] - tuning.SAME_HEIGHT
+    return float((optima.hits * ratios.clamp(1 / tuning.MAX_NARROWING, 1))[best].sum())
+
+
+def _isolated(evaluator: Evaluator, modes: Peaks) -> Tensor:
+    """The hill-valley test (Ursem 1999) on the line to the nearest mode that is about as high.
+
+    A ridge or a plateau has no end of optima, and counting them says nothing.
+    """
+    rivals = modes.heights > modes.heights[:, None] - tuning.SAME_HEIGHT
+    distances = modes.distances(modes.points).where(rivals, math.inf).fill_diagonal_(math.inf)
+    gap, nearest = distances.min(1)
+    isolated, rows = torch.ones_like(modes.smooth), torch.nonzero(gap < math.inf)[:, 0]
+    between = modes.points.new_tensor([0.15, 0.5, 0.85])[:, None]
+    if len(rows) and evaluator.affords(len(rows) * len(between)):
+        ends = modes.points[rows, None], modes.points[nearest[rows], None]
+        floor = evaluator.heights(torch.lerp(*ends, between)).amin(1)
+        isolated[rows] = floor < modes.heights[rows] - tuning.VALLEY_DEPTH
+    return isolated
