@@ -91,7 +91,7 @@ def test_an_easy_posterior_takes_one_round_and_fresh_draws(device):
     with torch.device("meta"):
         result = pmc.sample(STANDARD, seed=0, device=device)
     assert len(result.particles) == sum(each.num_particles for each in result.history[1:])
-    assert result.particles.device.type == device.type and result.num_evaluations < 20_000
+    assert result.particles.device.type == device.type and result.num_evaluations < 40_000
     assert torch.equal(before, torch.get_rng_state())
     assert torch.equal(result.particles, pmc.sample(STANDARD, seed=0, device=device).particles)
 

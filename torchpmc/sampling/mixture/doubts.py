@@ -14,7 +14,7 @@ from ...core.weights import normalized
 from ...results import Result
 from ..job import Job
 from ..state import State
-from ..tuning import MISSED_LIMIT
+from ..tuning import MISSED_LIMIT, SMALL_BUDGET
 
 
 def review(job: Job, state: State, result: Result) -> Result:
@@ -83,9 +83,9 @@ def _notes(job: Job, state: State) -> list[str]:
             " The result is right if the likelihood itself, not its log, is unbiased. Modes were"
             " sought by tempering alone, which can miss a narrow one."
         )
-    if state.costly and job.reuse is None:
+    if state.costly and job.reuse is None and job.budget.evaluations >= SMALL_BUDGET:
         notes.append(
-            "Evaluations are slow or the budget is small, so the search began less widely and the"
+            "Each evaluation took over a millisecond, so the search began less widely and the"
             " estimates reuse adaptation draws. reuse=False turns this off."
         )
     return notes
