@@ -14,6 +14,8 @@ _HOMES = {
     "Callback": "training.callback",
     "Checkpoint": "callbacks.checkpoint",
     "Conditional": "kernels",
+    "ConditionalNormal": "effects.settings",
+    "Hamiltonian": "kernels",
     "KernelMixture": "kernels",
     "MinimumVariance": "adaptation",
     "MixtureEM": "adaptation",
@@ -49,8 +51,10 @@ if TYPE_CHECKING:
     from .core.errors import PMCError as PMCError
     from .core.errors import PMCWarning as PMCWarning
     from .core.errors import UnreliableWarning as UnreliableWarning
+    from .effects.settings import ConditionalNormal as ConditionalNormal
     from .engine.batch import Reuse as Reuse
     from .kernels import Conditional as Conditional
+    from .kernels import Hamiltonian as Hamiltonian
     from .kernels import KernelMixture as KernelMixture
     from .kernels import MultivariateStudentT as MultivariateStudentT
     from .kernels import RandomWalk as RandomWalk

@@ -141,7 +141,7 @@ NAMES = tuple(_MODELS)
 def load(folder: str | Path, name: str) -> tuple[Callable[..., None], tuple[Any, ...]]:
     """The model of a posterior and its arguments."""
     model, fields = _MODELS[name]
-    data = _read(folder, "data/data", name.partition("-")[0])
+    data = read(folder, "data/data", name.partition("-")[0])
     arguments = {
         field: data[field] if field == "K" else torch.tensor(data[field], dtype=torch.float64)
         for field in fields.split()
@@ -154,7 +154,7 @@ def load(folder: str | Path, name: str) -> tuple[Callable[..., None], tuple[Any,
 
 def reference(folder: str | Path, name: str) -> dict[str, Tensor]:
     """The 10,000 reference draws, named and shaped like `result.values`."""
-    chains = _read(folder, "reference_posteriors/draws/draws", name)
+    chains = read(folder, "reference_posteriors/draws/draws", name)
     draws: dict[str, list[Tensor]] = {}
     for label in chains[0]:  # "sigma", or "beta[1]", "beta[2]", ... in order
         column = torch.tensor([v for chain in chains for v in chain[label]], dtype=torch.float64)
@@ -165,7 +165,7 @@ def reference(folder: str | Path, name: str) -> dict[str, Tensor]:
     }
 
 
-def _read(folder: str | Path, section: str, name: str) -> Any:
+def read(folder: str | Path, section: str, name: str) -> Any:
     with zipfile.ZipFile(
         Path(folder, "posterior_database", section, f"{name}.json.zip")
     ) as archive:

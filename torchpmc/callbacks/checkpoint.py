@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from ..adaptation import MinimumVariance, MixtureWeights
 from ..core.diagnostics import Iteration
 from ..core.errors import PMCError
 from ..core.files import read_tensors, write_tensors
+from ..dynamics.chains import Chains
+from ..effects.laplace import Effects
 from ..engine.batch import Batch
 from ..engine.state import State
 from ..kernels import Independent, KernelMixture
@@ -130,6 +132,8 @@ def _capture(run: Run) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors[f"{prefix}.particles"] = run.ranks.gather(batch.particles, len(batch))
         tensors[f"{prefix}.log_target"] = run.ranks.gather(batch.log_target, len(batch))
         tensors[f"{prefix}.log_weights"] = batch.all_log_weights
+        if batch.log_effects is not None:
+            tensors[f"{prefix}.log_effects"] = run.ranks.gather(batch.log_effects, len(batch))
         kernels = keep(f"{prefix}.proposal", batch.proposal)
         batches.append({"version": batch.version, "kernels": kernels})
     callbacks = {
@@ -143,6 +147,8 @@ def _capture(run: Run) -> tuple[dict[str, Tensor], dict[str, Any]]:
         "batches": batches,
         "history": [asdict(iteration) for iteration in run.history],
         "callbacks": callbacks,
+        "effects": state.effects and split("effects", state.effects.packed()),
+        "chains": state.chains and split("chains", state.chains.packed()),
         "memory": split("memory", run.memory),
     }
 
@@ -151,6 +157,8 @@ def _restore(run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) -> None
     def under(prefix: str) -> dict[str, Tensor]:
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
+    effects = meta["effects"] and Effects.unpacked(meta["effects"] | under("effects."))
+    chains = meta["chains"] and Chains.unpacked(meta["chains"] | under("chains."))
     batches = []
     for position, record in enumerate(meta["batches"]):
         parts, drawn_by = under(f"batch{position}."), None
@@ -159,9 +167,11 @@ def _restore(run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) -> None
         own = run.ranks.share(len(parts["log_weights"]))
         particles, log_target = parts["particles"][own].clone(), parts["log_target"][own].clone()
         weights = parts["log_weights"]
-        batches.append(
-            Batch(particles, log_target, weights[own], weights, drawn_by, record["version"])
-        )
+        batch = Batch(particles, log_target, weights[own], weights, drawn_by, record["version"])
+        if effects:
+            log_effects = parts["log_effects"][own].clone()
+            batch = replace(batch, columns=effects.split.columns, log_effects=log_effects)
+        batches.append(batch)
     saved = unpack(under("proposal."), meta["kernels"], run.proposal)
     if run.proposal is None:
         run.proposal = saved
@@ -171,6 +181,8 @@ def _restore(run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) -> None
     run.memory = meta["memory"] | under("memory.")
     run.state = State(
         batches=tuple(batches),
+        effects=effects,
+        chains=chains,
         failed_point=tuple(meta["failed_point"]),
         notes=tuple(meta["notes"]),
         **{name: meta[name] for name in _COUNTERS},

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -40,16 +40,29 @@ class Batch:
     all_log_weights: Tensor
     proposal: KernelMixture | None = None  # as it was when it drew them
     version: int = 0  # batches drawn by the same proposal have the same version
+    columns: Tensor | None = None  # the coordinates that the proposal drew, if not all
+    log_effects: Tensor | None = None  # the log density with which the others were drawn
+    log_laplace: Tensor | None = None  # an estimate of `log_marginal` without their noise
     _densities: dict[int, Tensor] = field(default_factory=dict, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.all_log_weights)
 
+    @property
+    def proposed(self) -> Tensor:
+        """The particles as the proposal sees them."""
+        return self.particles if self.columns is None else self.particles[:, self.columns]
+
+    @property
+    def log_marginal(self) -> Tensor:
+        """The log of the target's density at `proposed`, or of an unbiased estimate of it."""
+        return self.log_target if self.log_effects is None else self.log_target - self.log_effects
+
     def log_density_under(self, other: Batch) -> Tensor:
         """The log density of these particles under the proposal that drew `other`."""
         if other.version not in self._densities:
             assert other.proposal is not None
-            self._densities[other.version] = other.proposal.log_prob(self.particles)
+            self._densities[other.version] = other.proposal.log_prob(self.proposed)
         return self._densities[other.version]
 
 
@@ -67,20 +80,9 @@ def reweighted(batches: Sequence[Batch], ranks: Ranks) -> list[Batch]:
             batch.log_density_under(owner) + math.log(sizes[version] / sizes.total())
             for version, owner in owners.items()
         ]
-        logs = batch.log_target - torch.stack(terms).logsumexp(0)
+        logs = batch.log_marginal - torch.stack(terms).logsumexp(0)
         logs = torch.where(batch.log_weights > -math.inf, logs, -math.inf)
         pooled.append(
-            Batch(batch.particles, batch.log_target, logs, ranks.gather(logs, len(batch)))
+            replace(batch, log_weights=logs, all_log_weights=ranks.gather(logs, len(batch)))
         )
     return pooled
-
-
-def joined(batches: Sequence[Batch]) -> Batch:
-    """The rows of several batches, one after another."""
-    if len(batches) == 1:
-        return batches[0]
-    fields = ("particles", "log_target", "log_weights", "all_log_weights")
-    particles, log_target, log_weights, all_log_weights = (
-        torch.cat([getattr(batch, name) for batch in batches]) for name in fields
-    )
-    return Batch(particles, log_target, log_weights, all_log_weights)

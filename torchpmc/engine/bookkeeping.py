@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,10 +13,13 @@ from torch import Tensor
 from ..adaptation import Population
 from ..core.diagnostics import Iteration, effective_sample_size, weight_statistics
 from ..core.errors import PMCError, describe_point
+from ..effects.laplace import Completed
 from ..kernels import KernelMixture
 from ..targets import BaseTarget
-from .batch import Batch, joined, reweighted
+from .batch import Batch, reweighted
 from .state import Plan, State
+
+BULK_DEPTH = 6.0  # plus the dimension: how far below its top the log density lies in the bulk
 
 
 class Draws(NamedTuple):
@@ -26,29 +30,36 @@ class Draws(NamedTuple):
     log_proposal: Tensor
     labels: Tensor  # the kernel that drew each
     shares: Tensor | None  # each kernel's share of the proposal's density, `[D, n]`
+    completed: Completed | None = None  # the effects that were drawn given the points
 
 
 def record(
     state: State, draws: Draws, proposal: KernelMixture, plan: Plan
-) -> tuple[State, Draws, Iteration]:
+) -> tuple[State, Iteration]:
     """Gather the weights of all ranks, give failed draws none, and keep the batch."""
     total = plan.num_particles
     log_proposal = _believable(draws.log_proposal, draws.points.shape[1])
+    completed, whole = draws.completed, draws.points
+    if completed is not None:
+        log_proposal, whole = log_proposal + completed.log_effects, completed.points
     everyone = plan.ranks.gather(draws.log_target - log_proposal, total)
     log_weights = everyone.nan_to_num(-math.inf, math.inf, -math.inf)
     trouble = torch.stack([everyone.isnan().sum().double(), log_weights.max().double()])
     readings = torch.cat([weight_statistics(log_weights), trouble]).tolist()  # one wait for a GPU
     ess, kl, log_evidence, log_evidence_se, failures, largest = readings
-    state = replace(state, num_evaluations=state.num_evaluations + total)
     if failures or not math.isfinite(largest):
-        state = _count_failures(state, plan, draws.points, everyone)
+        state = _count_failures(state, plan, whole, everyone)
         # An overflowed draw has no weight, but zero times infinity would spoil every sum.
-        draws = draws._replace(
-            points=draws.points.where(log_proposal.isfinite()[:, None], 0.0),
-            shares=None if draws.shares is None else draws.shares.nan_to_num_(0.0),
-        )
+        whole = whole.where(log_proposal.isfinite()[:, None], 0.0)
+        if draws.shares is not None:
+            draws.shares.nan_to_num_(0.0)
     own, drawn_by = plan.ranks.share(total), proposal.snapshot() if plan.reuse else None
-    batch = Batch(draws.points, draws.log_target, log_weights[own], log_weights, drawn_by)
+    batch = Batch(whole, draws.log_target, log_weights[own], log_weights, drawn_by)
+    if completed is not None and state.effects is not None:
+        columns, log_effects = state.effects.split.columns, completed.log_effects
+        batch = replace(
+            batch, columns=columns, log_effects=log_effects, log_laplace=completed.log_mass
+        )
     iteration = Iteration(
         index=state.index,
         kernel_names=proposal.names,
@@ -61,7 +72,7 @@ def record(
         log_evidence_se=log_evidence_se,
         num_failures=int(failures),
     )
-    return keep(state, batch, plan), draws, iteration
+    return keep(state, batch, plan), iteration
 
 
 def keep(state: State, batch: Batch, plan: Plan) -> State:
@@ -92,28 +103,37 @@ def adapt(
     if len(state.batches) > 1:
         population = pooled_population(state, target, plan)
     else:
-        population = _population(state.batches[-1], iteration.ess, target, plan)
+        population = _population(state.batches[-1:], target, plan, iteration.ess)
         population = replace(population, labels=draws.labels, shares=draws.shares)
     notes = plan.adaptation.update(proposal, population)
+    if state.effects is not None and draws.completed is not None:
+        heights = plan.ranks.gather(draws.completed.log_mass, plan.num_particles)
+        floor = float(heights.max()) - BULK_DEPTH - draws.points.shape[1]
+        state = replace(state, effects=state.effects.adapted(draws.completed, floor, plan.ranks))
     return replace(state, notes=tuple(dict.fromkeys((*state.notes, *notes))))
 
 
 def pooled_population(state: State, target: BaseTarget, plan: Plan) -> Population:
     """The draws that `state` holds, as one population."""
-    pool = joined(reweighted(state.batches, plan.ranks))
-    return _population(pool, effective_sample_size(pool.all_log_weights), target, plan)
+    return _population(reweighted(state.batches, plan.ranks), target, plan)
 
 
 def estimating_batches(state: State, plan: Plan) -> list[Batch]:
     """The draws behind the estimates: the pool, the frozen proposal's, or the last ones."""
-    if plan.reuse is not None and plan.reuse.estimates:
+    if plan.reuse is not None and plan.reuse.estimates and state.chains is None:
         return reweighted(state.batches, plan.ranks)
     return list(state.batches[-max(1, state.num_frozen) :])
 
 
-def _population(batch: Batch, ess: float, target: BaseTarget, plan: Plan) -> Population:
-    rows = (batch.particles, batch.log_weights, batch.log_target, batch.all_log_weights)
-    return Population(*rows, ess, target, plan.ranks)
+def _population(
+    batches: Sequence[Batch], target: BaseTarget, plan: Plan, ess: float | None = None
+) -> Population:
+    parts = [(b.proposed, b.log_weights, b.log_marginal, b.all_log_weights) for b in batches]
+    points, logs, heights, everyone = (
+        map(torch.cat, zip(*parts, strict=True)) if parts[1:] else parts[0]
+    )
+    ess = effective_sample_size(everyone) if ess is None else ess
+    return Population(points, logs, heights, everyone, ess, target, plan.ranks)
 
 
 def _believable(log_proposal: Tensor, dim: int) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.errors import PMCError
+from ..core.resampling import shuffled_indices
 from ..kernels import KernelMixture, MultivariateStudentT
 from ..targets import BaseTarget, PyroTarget
 from .batch import Batch
@@ -67,6 +68,23 @@ def initial_points(initial: Any, dim: int, like: Tensor) -> Tensor:
     if not points.isfinite().all():
         raise PMCError("initial holds NaN or infinity. Give finite points.")
     return points
+
+
+def points_from(initial: Any, count: int, dim: int, like: Tensor) -> Tensor:
+    """`count` draws from a user's distribution, points or result."""
+    if isinstance(initial, (Distribution, KernelMixture)):
+        mixture = initial_mixture(initial, dim, like)
+        return mixture.batched(dim).draw(mixture.alpha, count, None)[0].points
+    if hasattr(initial, "log_weights"):
+        rows = shuffled_indices(initial.log_weights, count)
+        return initial_points(initial.particles[rows], dim, like)
+    points = initial_points(initial, dim, like)
+    return points[shuffled_indices(like.new_zeros(len(points)), count)]
+
+
+def scattered(count: int, dim: int, like: Tensor) -> Tensor:
+    """Where chains start if nothing is known: uniform on (-2, 2), as in Stan and Pyro."""
+    return 4 * torch.rand(count, dim, dtype=like.dtype, device=like.device) - 2
 
 
 def broad_distribution(points: Tensor | None, dim: int, like: Tensor) -> MultivariateStudentT:

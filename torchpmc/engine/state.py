@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from torch import Tensor
 from ..adaptation import Adaptation
 from ..core.randomness import seeded
 from ..core.ranks import Ranks
+from ..dynamics.chains import Chains
+from ..effects.laplace import Effects
 from .batch import Batch, Reuse
 
 
@@ -42,6 +45,9 @@ class Plan:
     raise_on_nan: bool = False
     # Takes the log density and the points, and may rule out values that are only rounding noise.
     screen: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor] = lambda log_prob, x: log_prob(x)
+    max_evaluations: float = math.inf  # where a draw's cost varies, it is cut to fit this
+    transitions: int = 0  # of each Markov chain
+    anneal: bool = True  # whether frozen chains add to the estimate of the evidence
 
     def stream(self, index: int, use: Stream, shared: bool = False) -> AbstractContextManager[None]:
         """A random stream of this rank's own, or one that is the same on every rank."""
@@ -61,3 +67,9 @@ class State:
     failed_point: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
     valid_from: int = 0  # earlier iterations used a short cut that the target has since dropped
+    effects: Effects | None = None  # with these, the proposal draws only the global coordinates
+    chains: Chains | None = None  # with these, the proposal's kernels are Hamiltonian
+
+    @property
+    def method(self) -> str:
+        return "hamiltonian" if self.chains else "conditional" if self.effects else "mixture"

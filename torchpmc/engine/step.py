@@ -10,6 +10,8 @@ from torch import Tensor
 from ..core.diagnostics import Iteration
 from ..core.resampling import scheme_named
 from ..core.weights import normalized
+from ..dynamics.gradient import CountedGradient
+from ..effects.laplace import Completed
 from ..kernels import KernelMixture
 from ..targets import BaseTarget
 from .bookkeeping import Draws, adapt, record
@@ -27,11 +29,13 @@ def step(
     weigh       wᵢ ∝ π(xᵢ) / Σ_d α_d q_d(x̃ᵢ, xᵢ)
     adapt       α_d ← Σᵢ wᵢ 1[Kᵢ = d], or as another rule says
     """
+    dim = target.dim if state.effects is None else len(state.effects.split.columns)
     with plan.stream(state.index, Stream.MOVE):
         parents = None if proposal.is_independent else _resample(state, plan)
-        points, labels, log_proposal, shares = _move(parents, proposal, target.dim, plan)
-        draws = Draws(points, plan.screen(target.log_prob, points), log_proposal, labels, shares)
-        state, draws, iteration = record(state, draws, proposal, plan)
+        points, labels, log_proposal, shares = _move(parents, proposal, dim, plan)
+        state, log_target, completed = _evaluate(state, points, target, plan)
+        draws = Draws(points, log_target, log_proposal, labels, shares, completed)
+        state, iteration = record(state, draws, proposal, plan)
         state = adapt(state, draws, iteration, target, proposal, plan)
     return replace(state, index=state.index + 1), iteration
 
@@ -64,3 +68,20 @@ def _move(
         return moves.points, labels, kernels.log_own_kernel(moves, labels), None
     shares = None if plan.adaptation is None else alpha.new_empty(len(proposal), len(labels))
     return moves.points, labels, kernels.log_mixture(alpha, moves, shares), shares
+
+
+def _evaluate(
+    state: State, points: Tensor, target: BaseTarget, plan: Plan
+) -> tuple[State, Tensor, Completed | None]:
+    """log π at the points. If they are a model's globals, its effects are drawn first."""
+    effects, total = state.effects, plan.num_particles
+    if effects is None:
+        spent = state.num_evaluations + total
+        return replace(state, num_evaluations=spent), plan.screen(target.log_prob, points), None
+    gradient = CountedGradient(target)
+    completed = effects.complete(gradient, points, plan.max_evaluations / plan.ranks.size)
+    count = int(plan.ranks.sum(torch.tensor(gradient.num_evaluations, device=points.device)))
+    if plan.adaptation is not None:
+        effects = replace(effects, cost=count / total)
+    state = replace(state, effects=effects, num_evaluations=state.num_evaluations + count)
+    return state, completed.log_target, completed

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .hamiltonian import Hamiltonian
 from .kernel import Independent, Kernel, LawKernel, RandomWalk
 from .laws import Ellipse, EllipticalLaw
 from .mixture import KernelMixture
@@ -35,6 +36,8 @@ def pack(mixture: KernelMixture) -> tuple[dict[str, Tensor], list[dict[str, Any]
         if isinstance(kernel, LawKernel) and isinstance(kernel.law, EllipticalLaw):
             record["kind"] = "random_walk" if isinstance(kernel, RandomWalk) else "independent"
             own = dict(kernel.law.named_buffers())
+        elif isinstance(kernel, Hamiltonian):
+            record["kind"], own = "hamiltonian", kernel.state_dict()
         elif isinstance(kernel, StoredKernel):
             record["description"] = kernel.description
             own = dict(zip(kernel.keys, kernel.state_dict().values(), strict=True))
@@ -59,6 +62,8 @@ def unpack(
         own = {key: tensors[f"{position}.{key}"] for key in record["keys"]}
         if record["kind"] in _KINDS:
             kernels[name] = _KINDS[record["kind"]](Ellipse(**own))
+        elif record["kind"] == "hamiltonian":
+            kernels[name] = Hamiltonian(int(own["num_steps"]), float(own["step_size"]))
         elif live is not None and name in live.names:
             kernels[name] = live[name]
         else:

@@ -13,6 +13,7 @@ from ..core.errors import describe_point
 from ..core.randomness import standard_normal
 from ..core.resampling import shuffled_indices
 from ..core.weights import normalized
+from ..dynamics.diagnostics import drift
 from ..kernels.blocks import Moves
 from ..kernels.kernel import LawKernel
 from ..targets import BaseTarget
@@ -20,6 +21,10 @@ from .result import Result
 
 MIN_ESS = 100  # below this, the standard errors are themselves too noisy
 DRAWS_FOR_THE_TARGET = 500  # enough for its own checks to see 1% of the mass
+MIN_ESS_PER_CHAIN = 8  # an R-hat of 1.06, which for many short chains is near equilibrium
+MAX_DRIFT = 4.0  # standard errors between the chains' first and second halves
+MAX_DIVERGENT = 0.001  # of the trajectories; more mark a region that the chains do not enter
+MAX_ANNEALED_ERROR = 0.3  # of log Z; beyond it, too few paths overlap to give an error
 DISAGREEMENT = 4.5  # standard errors: rare by chance, even over a hundred iterations
 
 
@@ -30,12 +35,13 @@ class Circumstances(NamedTuple):
     history: Sequence[Iteration]  # those whose evidence should agree with the result's
     num_frozen: int  # how many of the last of them make up the result
     naive: bool
+    divergences: int
 
 
 def reasons_for_doubt(run: Circumstances, result: Result) -> list[str]:
     """One sentence on the cause, and one on the cure, for each check that fails."""
     draws = result.particles[shuffled_indices(result.log_weights, DRAWS_FOR_THE_TARGET)]
-    reasons = [reason for check in _CHECKS if (reason := check(run, result))]
+    reasons = [reason for check in _CHECKS[result.method] if (reason := check(run, result))]
     return reasons + run.target.doubts(draws)
 
 
@@ -141,7 +147,9 @@ def _unreachable(run: Circumstances, result: Result) -> str | None:
 
 
 def _rounding(run: Circumstances, result: Result) -> str | None:
-    if result.ess < MIN_ESS or result.proposal.is_discrete(run.target.dim):
+    if result.ess < MIN_ESS or (
+        result.method == "mixture" and result.proposal.is_discrete(run.target.dim)
+    ):
         return None
     weights, dtype = normalized(result.log_weights), result.particles.dtype
     points = result.particles.double().nan_to_num(0.0, 0.0, 0.0)
@@ -167,13 +175,47 @@ def _failures_in_float32(run: Circumstances, result: Result) -> str | None:
     )
 
 
-_CHECKS = (
-    _interrupted,
-    _void,
-    _few_draws,
-    _heavy_tail,
-    _disagreement,
-    _unreachable,
-    _rounding,
-    _failures_in_float32,
-)
+def _chains_disagree(run: Circumstances, result: Result) -> str | None:
+    if not run.num_frozen:
+        return "The chains were still warming up. Let the run go on for longer."
+    draws = result.particles.view(-1, result.num_chains, run.target.dim)
+    if result.ess < MIN_ESS_PER_CHAIN * result.num_chains:
+        return (
+            f"The chains disagree: each gives {result.ess / result.num_chains:.1f} effective draws in"
+            f" {len(draws):,} moves. The posterior may have several modes, a narrow neck or no finite"
+            " mass. Order exchangeable labels, use firmer priors, or let the run go on for longer."
+        )
+    if drift(draws) > MAX_DRIFT:
+        return "The chains were still drifting after their warm-up. Let the run go on for longer."
+    return None
+
+
+def _chains_diverge(run: Circumstances, result: Result) -> str | None:
+    if (share := run.divergences / len(result.particles)) <= MAX_DIVERGENT:
+        return None
+    return (
+        f"{share:.1%} of the trajectories diverged, so the chains may miss a region where the density"
+        " is steep or ends. Declare every parameter's support, and give scales priors that keep them"
+        " from zero."
+    )
+
+
+def _outweighed(run: Circumstances, result: Result) -> str | None:
+    """An importance sampler that ran before the chains may have seen mass that they have not."""
+    weighted = [each for each in run.history if not math.isnan(each.kl)]
+    return _disagreement(run._replace(history=weighted, num_frozen=0), result)
+
+
+def _annealing_failed(run: Circumstances, result: Result) -> str | None:
+    if result.log_evidence_se <= MAX_ANNEALED_ERROR:
+        return None
+    return "Annealing has not pinned the evidence down. Let the run go on for longer."
+
+
+_OF_ALL = (_interrupted, _void, _few_draws, _rounding)
+_OF_WEIGHTS = (*_OF_ALL, _heavy_tail, _disagreement, _failures_in_float32)
+_CHECKS = {
+    "mixture": (*_OF_WEIGHTS, _unreachable),
+    "conditional": _OF_WEIGHTS,
+    "hamiltonian": (*_OF_ALL, _chains_disagree, _chains_diverge, _annealing_failed, _outweighed),
+}

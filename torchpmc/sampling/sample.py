@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -12,13 +12,14 @@ import torch
 
 from ..core.errors import PMCError, whole_number
 from ..core.limits import require_memory
+from ..effects.settings import ConditionalNormal
 from ..engine.batch import Reuse
 from ..results import Result
 from ..targets import BaseTarget
 from ..training.callback import Callback
-from ..training.options import RunOptions, require_target
+from ..training.options import RunOptions, one_of, require_target
 from ..training.run import Run
-from . import mixture, tuning
+from . import choice, conditional, hamiltonian, mixture, tuning
 from .evaluator import Budget
 from .job import Job
 from .state import State
@@ -43,13 +44,19 @@ class Method(Protocol):
         """Add to the result what only this method knows, such as reasons for doubt."""
 
 
-METHODS: dict[str, Method] = {"mixture": mixture}
+METHODS: dict[str, Method] = {
+    "mixture": mixture,
+    "conditional": conditional,
+    "hamiltonian": hamiltonian,
+}
 
 
 def sample(
     target: BaseTarget,
     *,
-    ess: float = 10_000,
+    ess: float | None = None,
+    method: str = "auto",
+    globals: Sequence[str | int] | None = None,
     initial: Any = None,
     seed: int | None = None,
     max_evaluations: int | None = None,
@@ -64,12 +71,17 @@ def sample(
 ) -> Result:
     """The posterior and the evidence of `target`, with no tuning. Check `result.reliable`.
 
-    Searches for modes, adapts a Student-t mixture, then freezes it and draws until the effective
-    sample size reaches `ess` or a budget runs out; `result.stop_reason` says which.
+    It searches for the mass, fits a proposal, checks it, and draws until the effective sample size
+    reaches `ess` or a budget runs out; `result.stop_reason` says which.
 
     Args:
         target: A `Target`, `Posterior` or `PyroTarget`.
-        ess: The effective sample size to reach.
+        ess: The effective sample size to reach. The default is 10,000, or down to 1,000 if the
+            model is costly.
+        method: "mixture", "conditional" (for hierarchical models) or "hamiltonian". The default
+            picks one, and moves on if it stalls; `result.method` says which it ended with.
+        globals: The parameters, or coordinates, given which the rest are nearly normal. Naming
+            them picks the method "conditional", which otherwise finds them itself.
         initial: Where else to look: a distribution, points `[n, dim]` or an earlier `Result`, all
             in the unconstrained space.
         max_evaluations: The most evaluations of the target. The default is 200 for each
@@ -87,7 +99,13 @@ def sample(
     (True, 1.8)
     """
     require_target(target)
-    _require_positive("ess", ess)
+    one_of("method", method, ("auto", *METHODS))
+    if globals is not None:
+        one_of("With `globals`, method", method, ("auto", "conditional"))
+        method, globals = "conditional", ConditionalNormal(globals).globals
+    if ess is not None:
+        _require_positive("ess", ess)
+    goal = tuning.DEFAULT_ESS if ess is None else float(ess)
     if max_seconds is not None:
         _require_positive("max_seconds", max_seconds)
     _require_positive("search_effort", search_effort)
@@ -95,21 +113,25 @@ def sample(
         raise PMCError(f"reuse must be True, False or None, not {reuse!r}.")
     if max_evaluations is None:
         least = tuning.MIN_DEFAULT_BUDGET * max(1, search_effort)
-        max_evaluations = int(max(least, tuning.EVALUATIONS_PER_DRAW * ess))
+        max_evaluations = int(max(least, tuning.EVALUATIONS_PER_DRAW * goal))
     evaluations = whole_number("max_evaluations", max_evaluations, minimum=100)
     budget = Budget(evaluations, math.inf if max_seconds is None else max_seconds)
     pooling = Reuse(tuning.POOLED_ROUNDS, estimates=bool(reuse))
     settings = {
-        "ess": float(ess),
+        "ess": goal,
         "max_evaluations": budget.evaluations,
         "max_seconds": budget.seconds,
         "reuse": repr(pooling),
     }
+    settings |= {} if method == "auto" else {"method": method, "globals": repr(globals)}
     options = RunOptions(callbacks, seed, device, dtype, chunk_size, on_nan)
-    feasible = partial(_require_feasible, min(ess, budget.evaluations))
+    feasible = partial(
+        _require_feasible, min(tuning.COSTLY_ESS if ess is None else goal, budget.evaluations)
+    )
     with options.open_run(target, None, settings, feasible, reuse=pooling) as run:
-        job = Job(run, float(ess), budget, initial, float(search_effort), reuse)
-        state = _run_stages(job, State(**run.memory) if run.memory else State("mixture"))
+        given = None if ess is None else goal
+        job = Job(run, given, budget, initial, float(search_effort), reuse, method, globals)
+        state = _run_stages(job, State(**run.memory) if run.memory else choice.first_state(job))
         return run.result(partial(METHODS[state.method].review, job, state))
 
 
@@ -132,9 +154,10 @@ def _run_stages(job: Job, state: State) -> State:
                 state = method.draw(job, state)
         # Once the mass is found, and at the end, the density is compared with the model's own.
         found = (run.stage, state.stage) == ("fit", "check")
-        if (found or run.stop_reason == "ess") and not run.verify():
-            state, run.stop_reason = State(state.method), None
+        if (found or run.stop_reason in ("ess", "costly")) and not run.verify():
+            state, run.stop_reason = state.anew(), None
         else:
+            state = choice.reconsidered(job, state)
             run.save(vars(state))
             job.stop_if_spent()
     return state
@@ -150,11 +173,6 @@ def _require_feasible(draws: float, run: Run) -> None:
     target = run.target
     if target.discrete:
         raise PMCError("sample needs a continuous target. Use Trainer with discrete kernels.")
-    if target.dim > tuning.MAX_MIXTURE_DIM:
-        raise PMCError(
-            f"The target has {target.dim:,} dimensions, and sample fits full covariances in at most"
-            f" {tuning.MAX_MIXTURE_DIM:,}. Use NUTS, or sum out some of the latents."
-        )
     require_memory(
         int(draws * (4 * target.dim + 10) * target.dtype.itemsize),
         target.device,

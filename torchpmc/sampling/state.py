@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor
 
@@ -16,9 +16,12 @@ class State:
 
     method: str
     stage: Stage = "search"  # the one that comes next
+    stalled: str = ""  # why the method gives up on this model, if it does
+    tried: str = ""  # the methods moved to so far, with spaces between
 
     # From the search
     improper: bool = False
+    multimodal: bool = False
     search_cut_short: bool = False
     mode_points: Tensor | None = None
     mode_heights: Tensor | None = None
@@ -37,3 +40,7 @@ class State:
     fresh: bool = False  # whether the frozen proposal has yet to draw
     checks: int = 0  # MCMC checks of the present one
     missed: float = 0.0  # the share of the mass that they found uncovered, on average
+
+    def anew(self, **fields: Any) -> State:
+        """The state of a method that starts with nothing learned but these fields."""
+        return State(self.method, tried=self.tried, **fields)

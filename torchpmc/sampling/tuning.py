@@ -1,5 +1,26 @@
 """The tuning constants of `sample`, each with its reason. The search has its own."""
 
+# The goal. Work is counted in numbers computed, so that a seed gives the same run on any machine.
+DEFAULT_ESS = 10_000.0  # errors of a hundredth of an sd
+COSTLY_ESS = 1000.0  # the least, which is what a default NUTS run aims at
+COSTLY_ERROR = 0.015  # of log Z, at most, when weighted draws stop early
+BEARABLE_WORK = 2e9  # some seconds on a CPU
+BEARABLE_NUMBERS = 2e7  # ESS × dimensions, which keeps a result within about a gigabyte
+WORK_PER_DIM = 10  # the sampler's own, for each evaluation
+MIN_WORK = 2000  # so that the bearable work fits the default budget
+CHEAP_WORK = 5000  # below this, a call's overhead outweighs a batch of 64
+USUAL_EFFICIENCY = 0.5
+
+# Choosing a method
+SMALL_DIM = 30  # up to here the mixture goes first: its search is the most thorough
+NEARLY_NORMAL_DIM = 300  # and up to here it is tried on a model with no hierarchy
+MIN_HIERARCHY_DIM = 8  # below, the mixture copes even with a funnel
+MIN_HAMILTONIAN_DIM = 13  # below, it copes with skew too
+MIXTURE_PATIENCE = 2  # rounds or refits above SMALL_DIM; four times as many below
+HOPELESS_EFFICIENCY = 0.02  # at which chains would cost no more
+MINOR_MODE = 0.001  # of the mass: chains may leave such a mode out
+MIN_BUDGET_TO_MOVE = 50_000  # evaluations: about a warm-up
+
 # Budgets
 EVALUATIONS_PER_DRAW = 200  # the default budget, for each effective draw wanted
 MIN_DEFAULT_BUDGET = 2_000_000  # so that a low `ess` does not starve the fit
@@ -54,3 +75,34 @@ MAX_REFITS = 12
 OVERSHOOT = 1.03  # on the draws still needed, so that one batch mostly suffices
 MAX_BATCH_GROWTH = 4  # times the draws so far, whose efficiency is only an estimate
 MIN_LAST_BATCH = 200  # a second batch lets the two be compared
+
+# The conditional method
+MAX_SPLITS = 3  # readings of the Hessian's pattern, each at the last mode
+MAX_STARTS, START_SPREAD = 8, 1.5  # of the search over the globals, in unconstrained units
+START_WORK = 2e7  # for one Newton step from all starts; a costly model gets two starts
+MAX_GLOBAL_STEPS = 40
+MARGINAL_TOLERANCE = 0.002  # squared sds: its error is then small beside a difference over an sd
+LINEAR_TOLERANCE = 1e4  # one that only a normal model earns
+REMEMBERED_MODES = 512  # of the effects: those of the last few steps
+HOPELESS_LOG_MASS = 15.0  # below the heaviest mode
+EFFECT_STARTS, FAR_NEWTON_STEPS = 8, 30  # in the test for other modes of the effects
+GLOBALS_DF = 7.0  # a scale's posterior is skewed
+TRIAL_DRAWS = 64  # know the variance of the log weights to a quarter
+ANNEALING_STEPS = (0, 6, 8, 16, 32, 64, 128)  # fewer than 6 add more error than they remove
+MIN_EFFECTS_EFFICIENCY = 0.25  # below, the tail of the weights is too heavy
+MAX_COST = 200  # evaluations a draw, at which Hamiltonian moves are cheaper
+CONDITIONAL_ROUNDS = 4  # by then the globals fit, and uneven weights come from the effects
+
+# The Hamiltonian method
+MIN_CHAINS, GRADIENTS_PER_CHAIN = 16, 3000  # a small budget gets fewer chains, not shorter ones
+STEP_SIZES, TRAJECTORY_LENGTHS = (1.0, 0.5), (2, 4, 8, 16, 32, 64, 128)
+FIRST_MOVE = "4x1"  # short, as the first metric is poor
+CAUTIOUS_MOVES, CAUTIOUS_SHARE = ("8x0.5",), 0.08  # frees a chain from where full steps all fail
+WARM_UP_TRANSITIONS = 12  # a round
+MIN_WARM_UP, MAX_WARM_UP = 4, 25  # rounds
+WARM_UP_UNREST = 0.7  # the metric's largest log stretch: a factor of two costs little
+WARM_UP_DRIFT = 3.0  # standard errors of the mean log density
+MIN_TRANSITIONS = 4  # between paths of annealing
+ANNEALED_ERROR = 2.0  # of log Z, times √ESS: annealing then costs about what the draws do
+PATIENCE = 600  # transitions, after which chains that disagree are given up
+MAX_RESTARTS = 3

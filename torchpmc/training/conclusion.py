@@ -10,6 +10,7 @@ import torch
 from ..core.diagnostics import Iteration, evidence_error, pareto_k, weight_statistics
 from ..core.limits import require_memory
 from ..core.weights import log_total
+from ..dynamics.diagnostics import chain_ess
 from ..engine.bookkeeping import estimating_batches
 from ..engine.state import Plan, State
 from ..kernels import KernelMixture
@@ -35,20 +36,31 @@ def conclude(
         "Ask for fewer particles or a lower ESS.",
     )
     particles = torch.cat([ranks.gather(batch.particles, len(batch)) for batch in batches])
-    ess, _, log_evidence, _ = weight_statistics(log_weights).tolist()
-    # Draws come ordered by kernel; shuffled, any slice of them is a fair sample.
-    order = torch.randperm(len(log_weights), device=ranks.device)
-    particles, log_weights = particles[order], log_weights[order]
+    if state.chains is None:
+        ess, _, log_evidence, _ = weight_statistics(log_weights).tolist()
+        bias = _reuse_bias(state, plan) / ess
+        se, tail, num_chains = (
+            math.hypot(evidence_error(log_weights), bias),
+            pareto_k(log_weights),
+            0,
+        )
+        # Draws come ordered by kernel; shuffled, any slice of them is a fair sample.
+        order = torch.randperm(len(log_weights), device=ranks.device)
+        particles, log_weights = particles[order], log_weights[order]
+    else:
+        log_evidence, se = history[-1].log_evidence, history[-1].log_evidence_se
+        tail, num_chains = math.nan, len(state.chains.points)
+        ess = chain_ess(particles.view(-1, num_chains, target.dim))
     return Result(
         particles=particles,
         log_weights=(log_weights.double() - log_total(log_weights)).to(particles.dtype),
         values=ranks.map(target.values, particles),
         log_evidence=log_evidence,
-        log_evidence_se=math.hypot(
-            evidence_error(log_weights), _reuse_bias(state, plan, target.dim) / ess
-        ),
+        log_evidence_se=se,
         ess=ess,
-        pareto_k=pareto_k(log_weights),
+        pareto_k=tail,
+        method=state.method,
+        num_chains=num_chains,
         num_evaluations=state.num_evaluations,
         num_failures=state.num_failures,
         notes=state.notes,
@@ -62,7 +74,7 @@ def conclude(
     )
 
 
-def _reuse_bias(state: State, plan: Plan, dim: int) -> float:
+def _reuse_bias(state: State, plan: Plan) -> float:
     """A bound on ESS × the bias in log Z from weighing draws by proposals fitted to them.
 
     As in Akaike's criterion, each fitted parameter costs about 1 / ESS.
@@ -71,7 +83,7 @@ def _reuse_bias(state: State, plan: Plan, dim: int) -> float:
     if plan.reuse is None or not plan.reuse.estimates or first.version == last.version:
         return 0.0
     assert first.proposal is not None and last.proposal is not None
-    before = first.proposal.state_dict()
+    before, dim = first.proposal.state_dict(), last.proposed.shape[1]
     refitted = sum(
         key.endswith(".loc") and not (key in before and torch.equal(before[key], tensor))
         for key, tensor in last.proposal.state_dict().items()

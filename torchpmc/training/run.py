@@ -15,6 +15,7 @@ from ..core.limits import require_memory
 from ..core.ranks import Ranks
 from ..core.resampling import shuffled_indices
 from ..engine.batch import Batch
+from ..engine.markov import markov_step
 from ..engine.state import Plan, State, Stream
 from ..engine.step import step
 from ..kernels import KernelMixture
@@ -94,10 +95,15 @@ class Run:
             callback.on_start(self)
         self._started = True
 
-    def restart(self, proposal: KernelMixture, **plan: Any) -> None:
-        """Go on from another proposal and plan, with none of the draws so far."""
-        self.proposal, self.plan = proposal, replace(self.plan, **plan)
-        self.state = replace(self.state, batches=(), num_frozen=0)
+    def restart(self, proposal: KernelMixture, **parts: Any) -> None:
+        """Go on from another proposal, with none of the draws so far. `parts` are as for `retune`."""
+        self.proposal = proposal
+        self.state = replace(self.state, batches=(), num_frozen=0, effects=None, chains=None)
+        self.retune(**parts)
+
+    def retune(self, **parts: Any) -> None:
+        """Set the `effects` or the `chains` that go with the proposal."""
+        self.state = replace(self.state, **parts)
 
     def spend(self, count: int) -> None:
         """Count evaluations that were made between iterations."""
@@ -126,7 +132,8 @@ class Run:
         plan = replace(self.plan, **changes)
         self.require_room(plan.num_particles)
         state = replace(self.state, num_frozen=0) if afresh else self.state
-        self.state, iteration = step(state, self.target, self.proposal, plan)
+        take = step if state.chains is None else markov_step
+        self.state, iteration = take(state, self.target, self.proposal, plan)
         self.history.append(iteration)
         self.progress = max(self.progress, min(1.0, len(self.history) / self.max_iterations))
         for callback in self._callbacks(saving=False):
@@ -160,11 +167,11 @@ class Run:
         if self._finished:
             raise PMCError("This run has finished. Start another, with `initial=` its result.")
         with self.closing_on_error():
-            iteration = self.advance()
+            iteration = self.advance(**self._warm_up())
             while len(self.history) >= self.max_iterations and not self.verify():
                 # New weights are right whatever the parents are, so one more iteration mends it.
                 self.state = replace(self.state, batches=self.state.batches[-1:])
-                iteration = self.advance(reuse=None)
+                iteration = self.advance(afresh=True, reuse=None, **self._warm_up())
             self.save(self.memory)
         return iteration
 
@@ -228,6 +235,11 @@ class Run:
             self.close()
             raise
 
+    def _warm_up(self) -> dict[str, Any]:
+        """Markov chains adapt for half of the iterations, as only frozen ones keep the target."""
+        over = self.state.num_frozen or 2 * len(self.history) >= self.max_iterations
+        return {"adaptation": None} if self.state.chains is not None and over else {}
+
     def _callbacks(self, saving: bool) -> list[Any]:
         return [each for each in self.callbacks if each.saves_the_others == saving]
 
@@ -237,7 +249,9 @@ class Run:
         state, plan = self.state, self.plan
         pooled = plan.reuse is not None and plan.reuse.estimates
         valid = self.history[state.valid_from :]
-        facts = Circumstances(self.target, valid, 0 if pooled else state.num_frozen, plan.naive)
+        frozen = 0 if pooled and state.chains is None else state.num_frozen
+        divergences = 0 if state.chains is None else state.chains.divergences
+        facts = Circumstances(self.target, valid, frozen, plan.naive, divergences)
         with plan.stream(state.index, Stream.CONCLUDE, shared=True):
             stop_reason = self.stop_reason or "running"
             result = conclude(state, self.target, self.proposal, plan, self.history, stop_reason)

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
-from torch.distributions import Distribution
 
 from ..adaptation import Adaptation, MixtureWeights
 from ..core.errors import PMCError, whole_number
 from ..core.resampling import scheme_named
+from ..effects.settings import ConditionalNormal
 from ..engine import start
 from ..engine.batch import Reuse
-from ..engine.state import State, Stream
 from ..kernels import KernelMixture
 from ..results import Result
 from ..targets import BaseTarget
 from .callback import Callback
 from .options import RunOptions, one_of, require_kind, require_target
 from .run import Run
+from .setup import first_state, set_up
+
+TRANSITIONS = 16  # of each Markov chain in an iteration: enough draws to refit their metric
 
 
 class Trainer(RunOptions):
@@ -38,6 +41,10 @@ class Trainer(RunOptions):
         dtype: `torch.float64` or `torch.float32`. Weights are summed in float64 either way.
         chunk_size: The most particles that the target is given at once. The default is automatic.
         on_nan: "warn" gives a NaN log density zero weight; "raise" makes it an error.
+        effects: Draws a hierarchical model's effects, which leaves the kernels only its globals.
+
+    If the kernels are `Hamiltonian`, the particles are Markov chains. They adapt for the first half
+    of the iterations, and the result holds the second half.
 
     >>> from torch.distributions import Normal
     >>> from torchpmc import Target
@@ -62,6 +69,7 @@ class Trainer(RunOptions):
         dtype: torch.dtype = torch.float64,
         chunk_size: int | None = None,
         on_nan: str = "warn",
+        effects: ConditionalNormal | None = None,
     ) -> None:
         super().__init__(callbacks, seed, device, dtype, chunk_size, on_nan)
         self.num_particles = whole_number("num_particles", num_particles, minimum=2)
@@ -69,7 +77,9 @@ class Trainer(RunOptions):
         self.weighting = one_of("weighting", weighting, ("rao_blackwell", "naive"))
         self.adaptation = MixtureWeights() if adaptation is None else adaptation
         self.resampling = scheme_named(resampling).__name__
-        self.reuse = reuse
+        self.reuse, self.effects = reuse, effects
+        if effects is not None:
+            require_kind(effects, ConditionalNormal, "effects", "None or ConditionalNormal(...)")
         require_kind(self.adaptation, Adaptation, "adaptation", "a rule such as MixtureEM()")
         if reuse is not None:
             require_kind(reuse, Reuse, "reuse", "None or Reuse(window=...)")
@@ -97,69 +107,23 @@ class Trainer(RunOptions):
             "resampling": self.resampling,
             "reuse": repr(self.reuse),
         }
+        settings |= {} if self.effects is None else {"effects": repr(self.effects)}
         run = self.open_run(
             target,
             proposal.to(self.device, self.dtype),
             settings,
-            _check_proposal,
+            partial(set_up, self.effects),
             self.max_iterations,
             num_particles=self.num_particles,
             adaptation=self.adaptation,
             naive=self.weighting == "naive",
             resampling=self.resampling,
             reuse=self.reuse,
+            transitions=TRANSITIONS,
         )
         with run.closing_on_error():
             if not run.history:
-                run.state = _first_state(run, start.without_guide(initial, run.target))
+                run.state = first_state(run, start.without_guide(initial, run.target))
             run.stage = "fit"
             run.start()
         return run
-
-
-def _check_proposal(run: Run) -> None:
-    plan, dim = run.plan, run.target.dim
-    if run.target.discrete and not run.proposal.is_discrete(dim):
-        raise PMCError(
-            "The target is discrete, but the kernels are continuous. Use discrete kernels,"
-            " such as Categorical or Poisson."
-        )
-    run.proposal.is_discrete(dim)
-    if plan.adaptation is not None:
-        plan.adaptation.check(run.proposal, dim, plan.naive, plan.reuse is not None)
-    if plan.reuse is not None and not run.proposal.is_independent:
-        raise PMCError(
-            "reuse needs independent kernels: a draw from RandomWalk or Conditional has no"
-            " density under another iteration's proposal. Leave `reuse` out."
-        )
-    if plan.num_particles < run.ranks.size:
-        raise PMCError(f"num_particles must be at least the {run.ranks.size} ranks.")
-    run.require_room(plan.num_particles)
-
-
-def _first_state(run: Run, initial: Any) -> State:
-    dim, like, needed = run.target.dim, run.proposal.alpha, not run.proposal.is_independent
-    discrete = run.proposal.is_discrete(dim)
-    if initial is None:
-        if not needed:
-            return State()
-        with run.plan.stream(0, Stream.START, shared=True):
-            prior = run.target.draw_prior(1000)
-        if discrete and prior is None:
-            raise PMCError("Discrete kernels need `initial`: points or a discrete distribution.")
-        initial = prior if discrete else start.broad_distribution(prior, dim, like)
-    if isinstance(initial, (Distribution, KernelMixture)):
-        mixture = start.initial_mixture(initial, dim, like)
-        if discrete and not mixture.is_discrete(dim):
-            raise PMCError("The kernels are discrete, so `initial` must be discrete too.")
-        if needed:
-            return start.start_from_distribution(mixture, run.target, run.plan)
-        return State()
-    if isinstance(initial, Result):
-        alive = initial.log_weights.isfinite()
-        points = start.initial_points(initial.particles[alive], dim, like)
-        log_weights = initial.log_weights[alive].to(like)
-    else:
-        points = start.initial_points(initial, dim, like)
-        log_weights = like.new_zeros(len(points))
-    return start.start_from_points(points, log_weights, run.plan) if needed else State()

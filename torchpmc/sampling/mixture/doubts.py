@@ -22,11 +22,8 @@ def review(job: Job, state: State, result: Result) -> Result:
     doubts = []
     if state.improper or _against_overflow(result) or _without_scale(result):
         doubts.append(_endless_mass(state))
-    elif result.ess < job.goal:
-        doubts.append(
-            f"The ESS is {result.ess:,.0f}, short of the goal of {job.goal:,.0f} (stopped by"
-            f" {result.stop_reason}). Raise the budget, lower `ess`, or reparameterise the model."
-        )
+    elif shortfall := job.shortfall(result):
+        doubts += shortfall
     elif state.checks < (2 if state.refits else 1):
         doubts.append("The run ended before its MCMC check was complete. Raise the budget.")
     if state.search_cut_short:

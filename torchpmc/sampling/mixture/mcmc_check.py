@@ -32,7 +32,12 @@ class Report(NamedTuple):
 
 
 def mcmc_check(
-    evaluator: Evaluator, proposal: KernelMixture, points: Tensor, log_weights: Tensor, limit: float
+    evaluator: Evaluator,
+    proposal: KernelMixture,
+    points: Tensor,
+    log_weights: Tensor,
+    limit: float,
+    num_chains: int,
 ) -> Report:
     """Walk from the proposal's own draws toward log weights above `limit`."""
     ratios, order = log_weights.double().sort(descending=True)
@@ -47,18 +52,18 @@ def mcmc_check(
     patience = min(5, sum(name.startswith("added") for name in proposal.names) // 5)
     trail, missed = [(points[:1], heights[:1])], 0.0
     for leg in range(tuning.MAX_LEGS):
-        if not evaluator.affords(tuning.STEPS_PER_LEG * tuning.NUM_CHAINS):
+        if not evaluator.affords(tuning.STEPS_PER_LEG * num_chains):
             break
         owners = owners_of(proposal, points)
         chances = _log_chances(masses + ratios.clamp_max(limit), owners, len(proposal))
-        rows = shuffled_indices(chances, tuning.NUM_CHAINS)
+        rows = shuffled_indices(chances, num_chains)
         points, heights, ratios, shapes = (
             points[rows],
             heights[rows],
             ratios[rows],
             trils[owners[rows]],
         )
-        masses = (masses - chances)[rows] - math.log(tuning.NUM_CHAINS)
+        masses = (masses - chances)[rows] - math.log(num_chains)
         for _ in range(tuning.STEPS_PER_LEG):
             stride = 0.3 ** torch.rand_like(points[:, :1]).square()
             noise = standard_normal(points.shape, points) * stride

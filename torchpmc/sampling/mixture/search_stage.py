@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ...core.errors import PMCError
 from ...engine.start import without_guide
 from ...engine.state import Stream
 from ...results import Result
@@ -16,6 +17,12 @@ from .components import first_mixture, mixture_of
 def search(job: Job, state: State) -> State:
     """Find the modes, and put a component on each."""
     run, like = job.run, job.like
+    if run.target.dim > tuning.MAX_MIXTURE_DIM:
+        raise PMCError(
+            f"The target has {run.target.dim:,} dimensions, and the mixture fits full covariances"
+            f" in at most {tuning.MAX_MIXTURE_DIM:,}. Write it in torch throughout, so that methods"
+            " that follow gradients can run, and leave `method` and `max_evaluations` out."
+        )
     evaluator = job.evaluator(tuning.SEARCH_SHARE)
     initial = without_guide(job.initial, run.target)
     small = job.budget.evaluations < tuning.SMALL_BUDGET
@@ -26,11 +33,11 @@ def search(job: Job, state: State) -> State:
     if isinstance(initial, Result) and initial.method == "mixture":
         earlier = initial.proposal.snapshot().to(like)
     run.restart(mixture_of(first_mixture(findings, earlier, like)))
-    screen = evaluator.screen
-    return State(
-        state.method,
-        "fit",
+    screen, masses = evaluator.screen, findings.seen.log_masses.softmax(0)
+    return state.anew(
+        stage="fit",
         improper=findings.improper,
+        multimodal=int((masses[findings.seen.smooth] > tuning.MINOR_MODE).sum()) > 1,
         search_cut_short=evaluator.cut_short,
         mode_points=findings.seen.points,
         mode_heights=findings.seen.heights,

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 
 from ...core.diagnostics import PARETO_K_LIMIT, pareto_k, tail_is_too_heavy, weight_statistics
+from ...core.weights import log_total
 from ...engine.bookkeeping import estimating_batches, pooled_population
 from ...engine.state import Stream
 from ...results.checks import MIN_ESS, disagreeing
@@ -37,8 +38,8 @@ def fit(job: Job, state: State) -> State:
     """One round of EM on the pooled draws. The population grows while the fit stays poor."""
     run = job.run
     first = max(
-        min(tuning.FIRST_ROUND, tuning.MIN_CHECKED_BATCH + job.goal / 2),
-        tuning.DRAWS_PER_DIM * run.target.dim,
+        min(tuning.FIRST_ROUND, tuning.MIN_CHECKED_BATCH + job.goal / 2) / math.sqrt(job.draw_cost),
+        tuning.DRAWS_PER_DIM * job.dim,
         tuning.DRAWS_PER_COMPONENT * len(run.proposal),
     )
     wanted = first * min(tuning.ROUND_GROWTH**state.rounds, tuning.MAX_ROUND_GROWTH)
@@ -54,6 +55,7 @@ def check(job: Job, state: State) -> State:
     if state.fresh:
         efficiency = max(each.ess / each.num_particles for each in run.history[-3:])
         half = min(job.goal / 2, tuning.MAX_CHECKED_ESS) / max(efficiency, tuning.GOOD_EFFICIENCY)
+        half /= math.sqrt(job.draw_cost)
         job.iterate(min(max(tuning.MIN_CHECKED_BATCH, half), job.allowance / 2), afresh=True)
         state = replace(state, fresh=False, checks=0)
     else:
@@ -82,9 +84,20 @@ def _drawing(job: Job, state: State) -> State:
 def _stop_at_goal(job: Job, state: State) -> bool:
     tally = _tally(job)
     compared = tally.num_batches > 1 or job.allowance < tuning.MIN_LAST_BATCH
-    if done := state.improper or (tally.ess >= job.goal and compared):
-        job.run.stop("improper" if state.improper else "ess")
-    return done
+    if state.improper:
+        job.run.stop("improper")
+    elif tally.ess >= _goal(job, tally) and compared:
+        job.stop_at_goal(tally.ess)
+    else:
+        return False
+    return True
+
+
+def _goal(job: Job, tally: Tally) -> float:
+    """A costly model may stop early, but only with log Z well known: se² = (1 - efficiency) / ESS."""
+    if job.ess is not None:
+        return job.ess
+    return max(job.goal, (1 - tally.efficiency) / tuning.COSTLY_ERROR**2)
 
 
 def _fitted_enough(job: Job, state: State) -> bool:
@@ -94,14 +107,14 @@ def _fitted_enough(job: Job, state: State) -> bool:
     most = 2 if state.improper else tuning.MAX_ROUNDS
     if efficiency >= tuning.GOOD_EFFICIENCY or state.rounds >= most:
         return True
-    if job.allowance < run.num_evaluations / 2:
+    if job.allowance < job.spent / 2:
         return True
     if last.ess < MIN_ESS or pareto_k(run.population.all_log_weights) > PARETO_K_LIMIT:
         return False
     to_go, kls = job.goal / efficiency, [each.kl for each in run.history[-state.rounds :]]
     stalled = len(kls) > 3 and min(kls[-2:]) > min(kls[:-2]) - tuning.MIN_KL_GAIN
     near = to_go < tuning.ROUNDS_WORTH_DRAWING * last.num_particles
-    return near or (stalled and to_go < 2 * run.num_evaluations)
+    return near or (stalled and to_go < 2 * job.spent)
 
 
 def _tally(job: Job) -> Tally:
@@ -113,7 +126,7 @@ def _tally(job: Job) -> Tally:
 
 
 def _still_wanted(job: Job, tally: Tally) -> float:
-    to_go = tuning.OVERSHOOT * (job.goal - tally.ess) / tally.efficiency
+    to_go = tuning.OVERSHOOT * (_goal(job, tally) - tally.ess) / tally.efficiency
     return min(max(to_go, tuning.MIN_LAST_BATCH), tuning.MAX_BATCH_GROWTH * len(tally.log_weights))
 
 
@@ -124,10 +137,17 @@ def _checked_by_mcmc(job: Job, state: State) -> tuple[State, Report | None]:
     efficiency = min(max(last.ess / last.num_particles, last.perplexity**2, 0.01), 0.8)
     # One draw of this weight would move the final estimates by about their standard error.
     limit = math.sqrt(max(job.goal, 1e4) * (1 - efficiency)) / efficiency
-    points, evaluator = run.ranks.gather(batch.particles, len(batch)), job.evaluator(0.5)
+    points, log_weights = run.ranks.gather(batch.proposed, len(batch)), batch.all_log_weights
+    if batch.log_laplace is not None:
+        heights = run.ranks.gather(batch.log_laplace, len(batch))
+        log_weights = (heights - run.proposal.log_prob(points)).where(
+            log_weights > -math.inf, -math.inf
+        )
+    log_limit = float(log_total(log_weights)) + math.log(limit / len(batch))
+    evaluator = job.marginal_evaluator(0.5)
+    count = int(tuning.NUM_CHAINS / min(math.sqrt(job.draw_cost), 4))
     with job.stream(Stream.CHECK):
-        log_limit = last.log_evidence + math.log(limit)
-        report = mcmc_check(evaluator, run.proposal, points, batch.all_log_weights, log_limit)
+        report = mcmc_check(evaluator, run.proposal, points, log_weights, log_limit, count)
     if not evaluator.num_evaluations:
         return state, None
     missed = state.missed + (report.missed - state.missed) / (state.checks + 1)
@@ -144,7 +164,7 @@ def _refitted(job: Job, state: State, report: Report | None = None) -> State | N
         or pareto_k(tally.log_weights) > tuning.REFIT_PARETO_K
         or tail_is_too_heavy(tally.log_weights)
         or disagreeing(history, run.state.num_frozen, tally.log_evidence, tally.se) is not None
-        or (tally.efficiency < tuning.POOR_EFFICIENCY and to_go > 2 * run.num_evaluations)
+        or (tally.efficiency < tuning.POOR_EFFICIENCY and to_go > 2 * job.spent)
     )
     affordable = job.allowance > min(2 * job.goal / tally.efficiency, 10 * len(tally.log_weights))
     if not (suspect and affordable and state.refits < tuning.MAX_REFITS):

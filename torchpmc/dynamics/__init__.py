@@ -1,0 +1,1 @@
+"""Hamiltonian dynamics for a batch of points: Markov moves, annealing, and their metric."""

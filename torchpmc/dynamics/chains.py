@@ -1,0 +1,169 @@
+"""A population of Markov chains that share a metric and a step size, and learn both together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.errors import PMCError
+from ..core.randomness import standard_normal
+from .annealing import anneal
+from .gradient import Gradient
+from .leapfrog import DIVERGENCE, Position, rewards, transition
+from .metric import Metric
+
+ACCEPTANCE = 0.85  # above the usual 0.8, as one step size must serve every chain
+STRAGGLING = 10.0  # sds of a normal's log density: a chain so far below the rest is not in the mass
+WORK_VARIANCE = 1.5  # of a path's log weight: below it, more paths do as well as longer ones
+MAX_ANNEALING_STEPS = 4096
+
+
+class Move(NamedTuple):
+    num_steps: int
+    step_size: float  # as a multiple of the population's
+
+
+class Window(NamedTuple):
+    """Some transitions of every chain, as `[transitions, chains, ...]`."""
+
+    points: Tensor
+    levels: Tensor
+    divergences: int
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Where the chains are and how they move. `works` has the log weights of annealing so far."""
+
+    points: Tensor
+    metric: Metric
+    step_size: float = 0.1
+    acceptance: float = ACCEPTANCE  # the goal for the step size
+    rounds: int = 0  # of warm-up
+    unrest: float = math.inf  # how much the last round changed the metric, as a log stretch
+    annealing_steps: int = 0
+    works: Tensor | None = None  # `[2, paths, chains]`: toward the target, and back
+    divergences: int = 0  # since the chains were frozen
+
+    @classmethod
+    def at(cls, points: Tensor, gradient: Gradient) -> Chains:
+        """Chains at these points; those of no density move toward others until they have some."""
+        levels, slopes = gradient(points)
+        alive = levels.isfinite().nonzero()[:, 0]
+        if not len(alive):
+            raise PMCError(
+                "The log density is not finite at any of the chains' starting points. Pass"
+                " `initial` points where it is, or declare the support."
+            )
+        hosts = points[alive[torch.randint(len(alive), (len(points),), device=points.device)]]
+        for share in (0.5, 0.8, 0.95, 1.0):
+            if (lost := ~levels.isfinite()).any():
+                points = points.where(~lost[:, None], points.lerp(hosts, share))
+                levels, slopes = gradient(points)
+        # For a normal, the spread of the points times that of their gradients is its precision.
+        ratios = _spread(points) / _spread(slopes)
+        scales = ratios.sqrt().where((ratios > 0) & ratios.isfinite(), 1.0)
+        return cls(points, Metric(points.mean(0), scales))
+
+    def warmed(
+        self, gradient: Gradient, moves: Sequence[Move], offered: Sequence[Move]
+    ) -> tuple[Chains, Window, list[float]]:
+        """Make the `moves` while adapting. Also returns the reward of each move `offered`."""
+        whitened, position = self._position(gradient)
+        step_size, brakes, trail = self.step_size, torch.ones_like(position.levels), []
+        for move in moves:
+            steps = step_size * move.step_size * brakes
+            position, errors = transition(whitened, position, steps, move.num_steps)
+            chances = (-errors).clamp_max(0).exp()
+            if move.step_size >= max(each.step_size for each in moves):
+                shortfall = float(chances.where(brakes == 1, 0.0).mean()) - self.acceptance
+                step_size *= math.exp(shortfall * (1.0 if shortfall < 0 else 2.0))
+            # A chain in a steep place needs shorter steps than the rest to get out of it.
+            brakes = (brakes * torch.where(chances < 1e-3, 0.2, 2.0)).clamp_max(1)
+            trail.append(position)
+        white, levels, slopes = (torch.stack(parts) for parts in zip(*trail, strict=True))
+        window = Window(self.metric.points(white), levels, 0)
+        gap = STRAGGLING * max(math.sqrt(white.shape[2] / 2), float(_spread(position.levels)))
+        kept = (position.levels >= position.levels.median() - gap).nonzero()[:, 0]
+        recent = slice(0 if self.unrest < 1 else len(moves) // 2, None)
+        metric, unrest = self.metric.refitted(
+            white[recent, kept].flatten(0, 1), slopes[recent, kept].flatten(0, 1), self.rounds > 0
+        )
+        points = window.points[-1]
+        if len(kept) < len(points):
+            hosts = kept[torch.randint(len(kept), (len(points),), device=kept.device)]
+            points, unrest = points[hosts.index_copy(0, kept, kept)], max(unrest, 1.0)
+        found = self._rewards(whitened, position.rows(kept), step_size, offered)
+        chains = Chains(points, metric, step_size, self.acceptance, self.rounds + 1, unrest)
+        return chains, window, found
+
+    def moved(self, gradient: Gradient, moves: Sequence[Move]) -> tuple[Chains, Window]:
+        """Make the `moves` with everything frozen, so that each leaves the target as it is."""
+        whitened, position = self._position(gradient)
+        trail, divergences = [], position.levels.new_zeros(())
+        for move in moves:
+            steps = torch.full_like(position.levels, self.step_size * move.step_size)
+            position, errors = transition(whitened, position, steps, move.num_steps)
+            divergences += (errors > DIVERGENCE).sum()
+            trail.append(position[:2])
+        white, levels = (torch.stack(parts) for parts in zip(*trail, strict=True))
+        window = Window(self.metric.points(white), levels, int(divergences))
+        total = self.divergences + window.divergences
+        return replace(self, points=window.points[-1], divergences=total), window
+
+    @property
+    def steps_per_turn(self) -> int:
+        """Annealing has no Metropolis test, so it takes half the step, and an eighth of a turn."""
+        return min(max(8, math.ceil(4 * math.pi / self.step_size)), MAX_ANNEALING_STEPS)
+
+    def annealed(self, gradient: Gradient) -> Chains:
+        """Add a path from the metric's normal to the target, and one back, for each chain."""
+        whitened, turn = self.metric.whitened(gradient), self.steps_per_turn
+        count = self.annealing_steps or turn
+        forward = anneal(whitened, standard_normal(self.points.shape, self.points), count, turn)
+        reverse = anneal(whitened, self.metric.white(self.points), count, turn, reverse=True)
+        works = torch.stack([forward.log_weights, reverse.log_weights]).double()[:, None]
+        works = works + self.metric.log_volume
+        # For normal log weights, the gap between the two directions equals their variance.
+        variance = float((works[1].nanmedian() - works[0].nanmedian()).nan_to_num(math.inf))
+        turns = math.ceil(count * min(max(variance / WORK_VARIANCE, 0.5), 4.0) / turn)
+        longer = min(turns * turn, MAX_ANNEALING_STEPS)
+        if self.works is not None:
+            works = torch.cat([self.works, works], 1)
+        return replace(self, annealing_steps=longer, works=works)
+
+    def packed(self) -> dict[str, Any]:
+        """Tensors and JSON values by name."""
+        return {k: v for k, v in vars(self).items() if k != "metric"} | self.metric._asdict()
+
+    @classmethod
+    def unpacked(cls, parts: dict[str, Any]) -> Chains:
+        return cls(metric=Metric(*map(parts.pop, Metric._fields)), **parts)
+
+    def _position(self, gradient: Gradient) -> tuple[Gradient, Position]:
+        whitened, white = self.metric.whitened(gradient), self.metric.white(self.points)
+        return whitened, Position(white, *whitened(white))
+
+    @staticmethod
+    def _rewards(
+        whitened: Gradient, position: Position, step_size: float, offered: Sequence[Move]
+    ) -> list[float]:
+        """The chains are dealt out to the step sizes, and each group tries all of its lengths."""
+        sizes, found = sorted({move.step_size for move in offered}), {}
+        for index, size in enumerate(sizes):
+            own = position.rows(slice(index, None, len(sizes)))
+            own = own if len(own.points) > 8 else position
+            lengths = [move.num_steps for move in offered if move.step_size == size]
+            steps = torch.full_like(own.levels, step_size * size)
+            found[size] = rewards(whitened, own, steps, lengths)
+        return [found[move.step_size][move.num_steps] for move in offered]
+
+
+def _spread(rows: Tensor) -> Tensor:
+    """The sd of normal rows, from the median distance to the median."""
+    return (rows - rows.median(0).values).abs().median(0).values / 0.6745

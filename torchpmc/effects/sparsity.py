@@ -1,0 +1,70 @@
+"""The pattern of a Hessian: which gradients change when a coordinate moves."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..dynamics.gradient import Gradient
+
+PROBE = 0.01  # a move far above rounding, and too small to saturate a link function
+ROUNDING = 1e-10  # a relative change of a gradient below this is no change
+MAX_PROBED_SINGLY = 256  # up to here, a probe for each coordinate costs no more than grouping
+MAX_PAIRS_PER_DIM = 256  # a fuller Hessian has no structure worth using
+CHUNK_NUMBERS = 2**21  # held at once
+
+
+def coupled_pairs(gradient: Gradient, point: Tensor) -> Tensor | None:
+    """The pairs i < j, as `[2, n]`, where the Hessian at `point` is not zero. None if too many.
+
+    Coordinates are laid at random on a √dim × √dim grid, and each row, column and diagonal of it
+    moves as one (group testing). A gradient that reacts to a row, a column and the diagonal
+    through their crossing depends on the coordinate there. Those that react to many are probed
+    singly. So a sparse Hessian takes about 4 √dim gradients.
+    """
+    dim, base = len(point), gradient(point[None])[1]
+    everyone = torch.arange(dim, device=point.device)
+    moves = PROBE * (1 + torch.rand_like(point))
+
+    def reactions(members: Tensor, groups: Tensor, count: int) -> Tensor:
+        """`[count, dim]`: which gradients change when each group of `members` moves."""
+        probes = point.repeat(count, 1)
+        probes[groups, members] += moves[members]
+        change = (gradient(probes)[1] - base).abs_()
+        return change > ROUNDING * (base.abs() + change.amax(0))
+
+    found, busy = [everyone.new_empty(2, 0)], everyone
+    if dim > MAX_PROBED_SINGLY:
+        side = math.isqrt(dim - 1) + 1
+        places = torch.randperm(dim, device=point.device)
+        lines = places // side, places % side, (places // side + places) % side
+        is_busy = reactions(everyone, lines[0], side).sum(0) > side / 3
+        busy, quiet = everyone[is_busy], everyone[~is_busy]
+        if len(quiet):
+            hits = [reactions(quiet, line[quiet], side).T & ~is_busy[:, None] for line in lines]
+            found.append(_decoded(hits, places, side))
+    for chunk in busy.split(max(1, CHUNK_NUMBERS // dim)):
+        moved, reacting = reactions(chunk, everyone[: len(chunk)], len(chunk)).nonzero().T
+        found.append(torch.stack([chunk[moved], reacting]))
+        if sum(part.shape[1] for part in found) > MAX_PAIRS_PER_DIM * dim:
+            return None
+    low, high = torch.cat(found, 1).sort(0).values
+    keys = (low * dim + high)[low < high].unique()
+    return torch.stack([keys // dim, keys % dim])
+
+
+def _decoded(hits: list[Tensor], places: Tensor, side: int) -> Tensor:
+    """The pairs in which each reacts to the row, the column and the diagonal of the other."""
+    rows, columns, diagonals = hits
+    dim = len(places)
+    at = places.new_full((side * side,), -1).index_copy_(0, places, torch.arange(dim).to(places))
+    reacting, row = rows.nonzero().T
+    which, column = columns[reacting].nonzero().T
+    reacting, row = reacting[which], row[which]
+    moved = at[row * side + column]
+    kept = (moved >= 0) & diagonals[reacting, (row + column) % side]
+    reacting, moved = reacting[kept], moved[kept]
+    mutual = torch.isin(reacting * dim + moved, moved * dim + reacting)
+    return torch.stack([reacting[mutual], moved[mutual]])

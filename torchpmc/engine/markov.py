@@ -1,0 +1,80 @@
+"""One iteration of a population of Markov chains under a mixture of Hamiltonian kernels."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core.diagnostics import Iteration
+from ..core.resampling import shuffled_indices
+from ..dynamics.annealing import acceptance_ratio
+from ..dynamics.chains import Move
+from ..dynamics.diagnostics import chain_ess
+from ..dynamics.gradient import CountedGradient
+from ..kernels import KernelMixture
+from ..kernels.hamiltonian import Hamiltonian
+from ..targets import BaseTarget
+from .batch import Batch
+from .bookkeeping import keep
+from .state import Plan, State, Stream
+
+SHARPNESS = 4  # α follows this power of the reward: a move half as good gets a sixteenth
+
+
+def moves_of(proposal: KernelMixture) -> list[Move]:
+    """The mixture's Hamiltonian kernels."""
+    kernels = (each for each in proposal.kernels if isinstance(each, Hamiltonian))
+    return [Move(int(each.num_steps), float(each.step_size)) for each in kernels]
+
+
+def frozen_draws(state: State, plan: Plan) -> Tensor:
+    """The draws that count, `[transitions, chains, dim]`; during warm-up, the latest."""
+    assert state.chains is not None
+    batches = state.batches[-max(1, state.num_frozen) :]
+    rows = torch.cat([plan.ranks.gather(batch.particles, len(batch)) for batch in batches])
+    return rows.view(-1, *state.chains.points.shape)
+
+
+@torch.no_grad()
+def markov_step(
+    state: State, target: BaseTarget, proposal: KernelMixture, plan: Plan
+) -> tuple[State, Iteration]:
+    """Move every chain `plan.transitions` times, each time by a kernel drawn from α.
+
+    With a rule this is warm-up: α, the step size and the metric adapt. Without one the draws
+    count, and annealing adds to the estimate of the evidence. Every rank holds all the chains.
+    """
+    chains, offered, alpha = state.chains, moves_of(proposal), proposal.alpha
+    assert chains is not None
+    gradient = CountedGradient(target, plan.ranks)
+    with plan.stream(state.index, Stream.MOVE, shared=True):
+        moves = [offered[at] for at in shuffled_indices(alpha.log(), plan.transitions).tolist()]
+        if plan.adaptation is not None:
+            chains, window, rewards = chains.warmed(gradient, moves, offered)
+            shares = (alpha.new_tensor(rewards).double() / max(*rewards, 1e-300)) ** SHARPNESS
+            plan.adaptation.set_alpha(proposal, shares / shares.sum().clamp_min(1) + alpha / 2)
+        else:
+            chains = chains if state.num_frozen else replace(chains, works=None, divergences=0)
+            chains, window = chains.moved(gradient, moves)
+            chains = chains.annealed(gradient) if plan.anneal else chains
+    points, levels = window.points.flatten(0, 1), window.levels.flatten()
+    own, equal = plan.ranks.share(len(points)), torch.zeros_like(levels)
+    evidence = (math.nan,) * 2 if chains.works is None else acceptance_ratio(*chains.works)
+    iteration = Iteration(
+        state.index,
+        proposal.names,
+        tuple(alpha.tolist()),
+        len(points),
+        chain_ess(window.points),
+        math.nan,
+        math.nan,
+        *evidence,
+    )
+    state = keep(
+        state, Batch(points[own], levels[own], equal[own], equal), replace(plan, reuse=None)
+    )
+    spent = state.num_evaluations + gradient.num_evaluations
+    return replace(state, index=state.index + 1, chains=chains, num_evaluations=spent), iteration

@@ -1,0 +1,80 @@
+"""Which method to begin with, and when to move on to another."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..core.errors import PMCError
+from . import tuning
+from .job import Job
+from .state import State
+
+
+def first_state(job: Job) -> State:
+    """Small targets begin with the mixture. Large ones are first tested for a hierarchy."""
+    if job.method != "auto":
+        return State(job.method)
+    large = job.run.target.dim > tuning.SMALL_DIM
+    return State("conditional" if large and _has_gradients(job) and _can_move(job) else "mixture")
+
+
+def reconsidered(job: Job, state: State) -> State:
+    """The state as it is, or with another method if the present one is not getting anywhere."""
+    if state.stalled and job.method != "auto":
+        if state.stage != "search":
+            return replace(state, stalled="")  # it goes on, and the checks have the last word
+        raise PMCError(
+            f'The method "{state.method}" does not suit this model: {state.stalled}. Name the'
+            " parameters that the effects depend on in `globals`, or leave `method` and `globals` out."
+        )
+    if job.method != "auto" or job.run.stop_reason or not (wanted := _next_method(job, state)):
+        return state
+    if wanted == "mixture" and state.stage == "search" and state.rounds:
+        return replace(state, method=wanted, stage="fit", stalled="")  # from where it was left
+    return replace(
+        state, method=wanted, stage="search", stalled="", tried=f"{state.tried} {wanted}"
+    )
+
+
+def _next_method(job: Job, state: State) -> str | None:
+    dim, tried = job.run.target.dim, state.tried.split()
+    if state.method == "conditional":
+        if not state.stalled:
+            return None
+        is_flat = state.stalled.startswith("none") and dim <= tuning.NEARLY_NORMAL_DIM
+        return "mixture" if dim <= tuning.SMALL_DIM or is_flat else "hamiltonian"
+    if (
+        state.method != "mixture"
+        or state.improper
+        or not state.rounds
+        or not _struggles(job, state)
+    ):
+        return None
+    if not (_can_move(job) and _has_gradients(job)):
+        return None
+    if "conditional" not in tried and tuning.MIN_HIERARCHY_DIM <= dim <= tuning.SMALL_DIM:
+        return "conditional"
+    patience = tuning.MIXTURE_PATIENCE * (1 if dim > tuning.SMALL_DIM else 4)
+    last = job.run.history[-1]
+    failing = state.stage == "fit" and last.perplexity**2 < tuning.HOPELESS_EFFICIENCY
+    stuck = (failing and state.rounds >= patience) or state.refits >= patience
+    return "hamiltonian" if stuck and dim >= tuning.MIN_HAMILTONIAN_DIM else None
+
+
+def _struggles(job: Job, state: State) -> bool:
+    """Whether the mixture needs more work, on a target with one mode: chains cannot weigh several."""
+    return not state.multimodal and (state.stage == "fit" or (state.fresh and state.refits > 0))
+
+
+def _can_move(job: Job) -> bool:
+    """Whether the budget leaves the other methods room for their start."""
+    return job.evaluations_left >= tuning.MIN_BUDGET_TO_MOVE
+
+
+def _has_gradients(job: Job) -> bool:
+    run = job.run
+    point = (
+        run.population.particles[:1] if run.state.batches else job.like.new_zeros(1, run.target.dim)
+    )
+    run.spend(1)
+    return run.target.log_prob_and_grad(point) is not None

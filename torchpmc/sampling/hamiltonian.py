@@ -1,0 +1,139 @@
+"""The method "hamiltonian": Markov chains for the posterior, and annealing for the evidence."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from ..adaptation import MixtureWeights
+from ..dynamics.chains import Chains
+from ..dynamics.diagnostics import chain_ess, drift
+from ..engine.markov import frozen_draws, moves_of
+from ..engine.start import scattered
+from ..engine.state import Stream
+from ..kernels import KernelMixture
+from ..kernels.hamiltonian import Hamiltonian
+from ..results import Result
+from ..results.checks import MAX_DIVERGENT, MAX_DRIFT, MIN_ESS_PER_CHAIN
+from . import tuning
+from .job import Job
+from .state import State
+
+
+def search(job: Job, state: State) -> State:
+    """Scatter the chains, half of them where the user or an earlier method saw mass."""
+    run, like = job.run, job.like
+    count = tuning.NUM_CHAINS // (2 if job.work > tuning.CHEAP_WORK else 1)
+    count = max(
+        tuning.MIN_CHAINS, int(min(count, job.evaluations_left / tuning.GRADIENTS_PER_CHAIN))
+    )
+    with job.stream(Stream.SEARCH):
+        points = scattered(count, run.target.dim, like)
+        if (known := job.starting_points(count // 2)) is not None:
+            points[: len(known)] = known.to(like)
+        chains = Chains.at(points, job.gradient())
+    kernels = {
+        f"{length}x{size:g}": Hamiltonian(length, size)
+        for size in tuning.STEP_SIZES
+        for length in tuning.TRAJECTORY_LENGTHS
+    }
+    weights = [name == tuning.FIRST_MOVE for name in kernels]
+    run.restart(KernelMixture(kernels, weights).to(like), chains=chains)
+    return state.anew(stage="fit")
+
+
+def fit(job: Job, state: State) -> State:
+    """One round of warm-up. It ends when the metric and the log density have stopped changing."""
+    run = job.run
+    floor = dict.fromkeys(tuning.CAUTIOUS_MOVES, tuning.CAUTIOUS_SHARE)
+    job.advance(
+        transitions=_affordable(job, tuning.WARM_UP_TRANSITIONS),
+        adaptation=MixtureWeights(floor=floor),
+    )
+    chains, rounds = _chains(job), state.rounds + 1
+    levels = run.ranks.gather(run.population.log_target, len(run.population))
+    steady = drift(levels.view(-1, len(chains.points), 1)) < tuning.WARM_UP_DRIFT
+    warm = rounds >= tuning.MIN_WARM_UP and steady and chains.unrest < tuning.WARM_UP_UNREST
+    if warm or rounds >= tuning.MAX_WARM_UP or job.evaluations_left < run.num_evaluations:
+        return replace(state, rounds=rounds, stage="check", fresh=True)
+    return replace(state, rounds=rounds)
+
+
+def check(job: Job, state: State) -> State:
+    """The first frozen transitions, whose divergences may send the chains back to warm up."""
+    job.advance(afresh=True, transitions=_affordable(job, tuning.WARM_UP_TRANSITIONS), anneal=False)
+    return _judged(job, replace(state, stage="draw", fresh=False))
+
+
+def draw(job: Job, state: State) -> State:
+    """More transitions, more annealing or both, as the goals for the ESS and log Z require."""
+    run, chains = job.run, _chains(job)
+    if (ess := _stop_at_goal(job)) is None:
+        return state
+    length = sum(map(len, run.state.batches[-run.state.num_frozen :])) / len(chains.points)
+    wanted = min(length * (tuning.OVERSHOOT * job.goal / ess - 1), length / 2)
+    cost = 2 * (chains.annealing_steps or chains.steps_per_turn) * len(chains.points)
+    anneal = (
+        not run.history[-1].log_evidence_se <= _evidence_goal(job) and cost < job.evaluations_left
+    )
+    if anneal:  # paths back from the same points would add little
+        wanted = min(wanted, tuning.WARM_UP_TRANSITIONS)
+    job.advance(transitions=_affordable(job, max(wanted, tuning.MIN_TRANSITIONS)), anneal=anneal)
+    return _judged(job, state)
+
+
+def review(job: Job, state: State, result: Result) -> Result:
+    """The checks of chains apply to every run of them, so only the goal is left."""
+    return replace(result, reasons=job.shortfall(result))
+
+
+def _chains(job: Job) -> Chains:
+    assert job.run.state.chains is not None
+    return job.run.state.chains
+
+
+def _gradients_per_transition(job: Job) -> float:
+    lengths = [move.num_steps for move in moves_of(job.run.proposal)]
+    return float(job.run.proposal.alpha @ job.like.new_tensor(lengths))
+
+
+def _affordable(job: Job, wanted: float) -> int:
+    count, dim = _chains(job).points.shape
+    allowed = job.evaluations_left / (2 * count * _gradients_per_transition(job))
+    return max(2, int(min(math.ceil(wanted), allowed, tuning.MAX_BATCH_NUMBERS / (count * dim))))
+
+
+def _evidence_goal(job: Job) -> float:
+    return tuning.ANNEALED_ERROR / math.sqrt(job.goal)
+
+
+def _stop_at_goal(job: Job) -> float | None:
+    """The ESS so far; None if the run is over."""
+    run, draws = job.run, frozen_draws(job.run.state, job.run.plan)
+    (length, count, _), ess = draws.shape, chain_ess(draws)
+    job.expect(draws.shape[:2].numel() * _gradients_per_transition(job) / ess)
+    run.progress = min(1.0, 0.1 + 0.9 * ess / job.goal)
+    mixed = ess >= MIN_ESS_PER_CHAIN * count
+    if ess >= job.goal and mixed and run.history[-1].log_evidence_se <= _evidence_goal(job):
+        job.stop_at_goal(ess)
+    elif length >= tuning.PATIENCE and ess < MIN_ESS_PER_CHAIN * count / 2:
+        run.stop("not_mixing")
+    else:
+        return ess
+    return None
+
+
+def _judged(job: Job, state: State) -> State:
+    """If the chains diverge or still drift, discard their draws and warm them up further."""
+    chains, draws = _chains(job), frozen_draws(job.run.state, job.run.plan)
+    diverging = chains.divergences > MAX_DIVERGENT * draws.shape[:2].numel()
+    affordable = (
+        state.refits < tuning.MAX_RESTARTS and job.evaluations_left > job.run.num_evaluations
+    )
+    if not (affordable and (diverging or drift(draws) > MAX_DRIFT)):
+        _stop_at_goal(job)
+        return state
+    if diverging:
+        cautious = replace(chains, acceptance=1 - (1 - chains.acceptance) / 3)
+        job.run.retune(chains=replace(cautious, step_size=chains.step_size / 1.5))
+    return replace(state, stage="fit", refits=state.refits + 1)

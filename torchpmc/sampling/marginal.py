@@ -1,0 +1,64 @@
+"""The globals' own density, with the effects integrated out by Laplace's method."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..dynamics.gradient import CountedGradient
+from ..effects.laplace import Effects
+from ..targets import BaseTarget
+from . import tuning
+
+
+class LaplaceMarginal(BaseTarget):
+    """A target on the globals, for the search and the MCMC check. It is never used for weights.
+
+    With `remember`, Newton's method starts from the mode at the nearest point seen so far.
+    """
+
+    def __init__(self, effects: Effects, gradient: CountedGradient, remember: bool = False) -> None:
+        super().__init__()
+        self.gradient, self._remember = gradient, remember
+        exact = effects.tolerance > tuning.LINEAR_TOLERANCE  # after one Newton step
+        self.effects = effects if exact else replace(effects, tolerance=tuning.MARGINAL_TOLERANCE)
+        self._seen = effects.predictor.centre[None]
+        self._modes = effects.predictor(self._seen)
+        self._best = -math.inf
+
+    @property
+    def dim(self) -> int:
+        return len(self.effects.split.columns)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return torch.cat([self._log_prob(chunk) for chunk in x.split(self.effects.chunk_size)])
+
+    def log_prob_and_grad(self, x: Tensor) -> None:
+        return None
+
+    def start_for(self, x: Tensor) -> Tensor:
+        """Effects from which Newton's method reaches the mode at each of `x` soon."""
+        if not self._remember:
+            return self.effects.predictor(x)
+        return self._modes[torch.cdist(x, self._seen).nan_to_num(math.inf).argmin(1)]
+
+    def _log_prob(self, x: Tensor) -> Tensor:
+        normal = self.effects.normal(self.gradient, x, self.start_for(x))
+        if self._remember and (kept := normal.converged & normal.log_mass.isfinite()).any():
+            self._seen = torch.cat([self._seen, x[kept]])[-tuning.REMEMBERED_MODES :]
+            self._modes = torch.cat([self._modes, normal.mean[kept]])[-tuning.REMEMBERED_MODES :]
+            top, row = normal.log_mass.where(kept, -math.inf).max(0)
+            if top > self._best:
+                scales = normal.curvatures[row].rsqrt()
+                scales = scales.where(scales.isfinite() & (scales > 0), self.effects.scales)
+                self._best, self.effects = float(top), replace(self.effects, scales=scales)
+        return normal.log_mass
+
+    def _prepare(self, chunk_limit: int | None) -> None:
+        """It is made from a bound target."""
+
+    def _values(self, x: Tensor) -> dict[str, Tensor]:
+        return {"x": x}
