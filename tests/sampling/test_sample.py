@@ -217,7 +217,7 @@ def test_reuse_needs_fewer_evaluations():
         (STANDARD, {"max_evaluations": 5}, "max_evaluations"),
         (STANDARD, {"initial": torch.zeros(4, 2)}, "initial has shape"),
         (STANDARD, {"initial": "prior"}, "initial must be"),
-        (pmc.Target(normal, 5000), {}, "5,000 dimensions"),
+        (pmc.Target(normal, 5000), {"method": "mixture"}, "5,000 dimensions"),
         (pmc.Target(normal, 1, support=constraints.nonnegative_integer), {}, "continuous"),
     ],
 )

@@ -164,7 +164,7 @@ class Effects:
         return Normal(mean, factor, log_volume, log_mass, curvatures, converged)
 
     def adapted(self, drawn: Completed, floor: float, ranks: Ranks) -> Effects:
-        """Learn where to start and when to stop, from the rows whose `log_mass` is above `floor`."""
+        """Learn where to start and when to stop, from rows whose `log_mass` is above `floor`."""
         useful = (drawn.log_mass > floor) & (
             drawn.log_mass + drawn.curvatures.log().sum(1)
         ).isfinite()

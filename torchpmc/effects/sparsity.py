@@ -45,7 +45,7 @@ def coupled_pairs(gradient: Gradient, point: Tensor) -> Tensor | None:
         if len(quiet):
             hits = [reactions(quiet, line[quiet], side).T & ~is_busy[:, None] for line in lines]
             found.append(_decoded(hits, places, side))
-    for chunk in busy.split(max(1, CHUNK_NUMBERS // dim)):
+    for chunk in busy.split(max(1, CHUNK_NUMBERS // dim)) if len(busy) else ():
         moved, reacting = reactions(chunk, everyone[: len(chunk)], len(chunk)).nonzero().T
         found.append(torch.stack([chunk[moved], reacting]))
         if sum(part.shape[1] for part in found) > MAX_PAIRS_PER_DIM * dim:

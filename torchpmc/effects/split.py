@@ -26,6 +26,8 @@ MAX_SCALE_SITE = 10  # a constrained site with more entries is a group of effect
 MIN_GOVERNED = 3  # effects that a scale must govern to count as one
 NUM_SUSPECTS = 16  # tried as scales, by each of two signs
 REACH = 6.0  # conditional sds, and at most units: a prior variance then outweighs any data
+SIDE_STEP = 1.5  # a factor of 4.5 in a scale
+USUAL_RANGE = 1e3  # a log density so many times that at the origin would drown small entries
 STEP = 1e-4  # of the finite differences
 
 
@@ -72,10 +74,9 @@ def find_split(
     """
     dim, given = target.dim, None if named is None else named_columns(target, named)
     origin = torch.zeros(dim, dtype=torch.float64, device=target.device)
-    point = _ordinary_point(gradient, origin)
-    if point is None and not seen:
+    points = [*_ordinary_points(gradient, origin), *(each.double() for each in seen)]
+    if not points:
         return "its density is not finite around the origin of the unconstrained space"
-    points = [*(() if point is None else [point]), *(each.double() for each in seen)]
     found = [each for point in points if (each := coupled_pairs(gradient, point)) is not None]
     if len(found) < len(points):
         return "nearly all of its many coordinates are coupled"
@@ -115,13 +116,17 @@ def named_columns(target: BaseTarget, named: Sequence[str | int]) -> list[int]:
     return sorted(found)
 
 
-def _ordinary_point(gradient: Gradient, origin: Tensor) -> Tensor | None:
-    """A point with no coordinate at zero, as far out as the density stays of the usual size."""
+def _ordinary_points(gradient: Gradient, origin: Tensor) -> list[Tensor]:
+    """A point near the origin, and two far enough to either side to switch on other couplings.
+
+    A short length scale, say, uncouples the values of a Gaussian process.
+    """
     spreads = origin.new_tensor([0.5, 0.05, 0.005, 0.0005])[:, None]
-    points = spreads * standard_normal(origin.shape, origin)
+    near = spreads * standard_normal(origin.shape, origin)
+    points = torch.cat([near, near[1:2] - SIDE_STEP, near[1:2] + SIDE_STEP])
     levels = gradient(points)[0]
-    usual = levels.isfinite() & (levels.abs() < 100 * (1 + levels[-1].abs()))
-    return points[usual][0] if usual.any() else None
+    usual = levels.isfinite() & (levels.abs() < USUAL_RANGE * (1 + levels[len(near) - 1].abs()))
+    return [*near[usual[:-2]][:1], *points[-2:][usual[-2:]]]
 
 
 def _scales(

@@ -91,7 +91,8 @@ TRIAL_DRAWS = 64  # know the variance of the log weights to a quarter
 ANNEALING_STEPS = (0, 6, 8, 16, 32, 64, 128)  # fewer than 6 add more error than they remove
 MIN_EFFECTS_EFFICIENCY = 0.25  # below, the tail of the weights is too heavy
 MAX_COST = 200  # evaluations a draw, at which Hamiltonian moves are cheaper
-CONDITIONAL_ROUNDS = 4  # by then the globals fit, and uneven weights come from the effects
+CONDITIONAL_ROUNDS = 4  # by then the globals mostly fit
+LUCKY_EFFECTS = 0.7  # in log weight: twice what the globals alone would have had
 
 # The Hamiltonian method
 MIN_CHAINS, GRADIENTS_PER_CHAIN = 16, 3000  # a small budget gets fewer chains, not shorter ones

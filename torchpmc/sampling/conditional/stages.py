@@ -11,8 +11,12 @@ from ..state import State
 
 def fit(job: Job, state: State) -> State:
     state = mixture.fit(job, state)
-    if state.stage == "fit" and state.rounds >= tuning.CONDITIONAL_ROUNDS:
+    if state.stage != "fit" or state.rounds < tuning.CONDITIONAL_ROUNDS:
+        return state
+    if _effects_are_to_blame(job):
         return _with_more_annealing(job, state)
+    if state.rounds >= 3 * tuning.CONDITIONAL_ROUNDS:
+        return replace(state, stalled="the mixture does not fit its global parameters")
     return state
 
 
@@ -25,10 +29,18 @@ def draw(job: Job, state: State) -> State:
 
 
 def _after_any_refit(job: Job, before: State, state: State) -> State:
-    """A refit that no missed mass called for is put down to the effects."""
-    if state.refits > before.refits and state.missed <= tuning.MISSED_ALARM:
+    if state.refits > before.refits and _effects_are_to_blame(job):
         return _with_more_annealing(job, state)
     return state
+
+
+def _effects_are_to_blame(job: Job) -> bool:
+    """Whether the heaviest draws of the last batch owe much of their weight to their effects."""
+    batch, ranks = job.run.population, job.run.ranks
+    assert batch.log_laplace is not None
+    luck = ranks.gather(batch.log_marginal - batch.log_laplace, len(batch))
+    heaviest = batch.all_log_weights.topk(1 + len(batch) // 100).indices
+    return float(luck[heaviest].mean() - luck.nanmedian()) > tuning.LUCKY_EFFECTS
 
 
 def _with_more_annealing(job: Job, state: State) -> State:
