@@ -205,7 +205,7 @@ def copying(u):
 
 
 def as_dict(u):
-    return {"k": 1.0, "a": 10 * u[..., 0] - 5, "b": special.ndtri(u[..., 1])}
+    return {"k": 1.0, "a": 10 * u[..., 0] - 5, "b": -special.ndtri(1 - u[..., 1])}
 
 
 def near_one(p):
@@ -242,8 +242,8 @@ def test_a_transform_may_append_values():
 def test_a_posterior_beyond_the_cubes_last_float_is_doubted():
     target = Posterior.from_unit_cube(special.ndtri, lambda p: -((p[0] - 12) ** 2), 1)
     x = torch.randn(500, 1, dtype=F64) / 2
-    assert "rounds to 1" in target.doubts(x + 8)[0]
-    assert target.doubts(x - 8) == []
+    assert all("rounds to 0 or 1" in target.doubts(x + far)[0] for far in (-8, 8))
+    assert target.doubts(x + 4) == []
 
 
 @given(st.floats(-1e3, 1e3), st.floats(0.01, 10))

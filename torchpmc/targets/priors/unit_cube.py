@@ -24,9 +24,10 @@ from ..numpy_function import Blackbox, blackbox
 from ..spaces.turns import Entry, entries, turns_named
 from .prior import Prior
 
-_ENDS = (np.finfo(np.float64).tiny, 1 - 2.0**-53)  # a quantile function is infinite at 0 and 1
+# A quantile function is infinite at 0 and 1, and a transform may pass it 1 - u as well as u.
+_ENDS = (2.0**-53, 1 - 2.0**-53)
 _NEAR_END = 1e-12
-_COARSE_FROM = 7.5  # beyond this z, fewer than 300 floats are left between u and 1
+_COARSE_FROM = 7.5  # beyond this |z|, u is within 300 such steps of an end
 _COARSE_SHARE = 0.005
 
 
@@ -128,10 +129,10 @@ class UnitCube(Prior):
         return turns_named(periodic, found, cure), found
 
     def doubts(self, x: Tensor) -> list[str]:
-        coarse = ((x > _COARSE_FROM).double().mean(0) >= _COARSE_SHARE).nonzero()[:, 0].tolist()
+        coarse = ((x.abs() > _COARSE_FROM).double().mean(0) >= _COARSE_SHARE).nonzero()[:, 0].tolist()
         return [
             f"The posterior lies so far out in the prior that coordinate {column} of the unit cube"
-            " rounds to 1. Widen that prior, or give it to Posterior as a distribution."
+            " rounds to 0 or 1. Widen that prior, or give it to Posterior as a distribution."
             for column in coarse
         ]
 
