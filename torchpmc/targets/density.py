@@ -100,7 +100,7 @@ class Target(FunctionTarget):
                 " `support`, and give periodic as a list."
             )
         unbounded = self._listed_entries()
-        parts = [constraints.real] * len(unbounded)
+        parts: list[constraints.Constraint] = [constraints.real] * len(unbounded)
         for wanted, ends in periodic.items():
             try:
                 low, high = map(float, ends)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -60,14 +61,13 @@ class ScipyDistribution(Distribution):
                 f"The parameters of {role} are not valid. Note that SciPy's `scale` must be"
                 " positive, and that uniform(loc, scale) runs from loc to loc + scale."
             )
-        # For the fingerprint, in few enough digits to be the same in any version of SciPy.
-        self._identity = [
-            f"{q:.6g}" for q in (*quantiles[2].flat, *np.diff(quantiles, axis=0).flat)
-        ]
+        # A fingerprint reads these digits and skips the namespace, whose last bits vary by machine.
+        self._identity = [f"{number:.11g}" for number in quantiles.flat]
         self._is_discrete = hasattr(getattr(law, "dist", None), "pmf") or any(
             kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__
         )
-        self._median, self._spread = _tensors(quantiles[2], quantiles[3] - quantiles[1])
+        median, spread = _tensors(quantiles[2], quantiles[3] - quantiles[1])
+        self._bulk = SimpleNamespace(median=median, spread=spread)
         self._low, self._high = _tensors(*law.support())
         bounded = [end.isfinite().unique().tolist() for end in (self._low, self._high)]
         if len(bounded[0]) > 1 or len(bounded[1]) > 1:
@@ -91,14 +91,15 @@ class ScipyDistribution(Distribution):
             draws = self._law.rvs(size=shape, random_state=generator)
         else:
             draws = self._law.sample(tuple(sample_shape), rng=generator)
-        return _tensors(draws)[0].to(self._median)
+        return _tensors(draws)[0].to(self._low)
 
     def log_prob(self, value: Tensor) -> Tensor:
         x = value.detach().double()
         if not (value.requires_grad and torch.is_grad_enabled()):
             return self._log_density(x).to(value)
         room = torch.minimum(x - self._low, self._high - x)
-        step = _STEP * torch.minimum(self._spread + (x - self._median).abs(), room)
+        scale = self._bulk.spread.to(x) + (x - self._bulk.median.to(x)).abs()
+        step = _STEP * torch.minimum(scale, room)
         points = torch.stack([x, x + step, x - step])
         here, ahead, behind = self._log_density(points)
         slope = ((ahead - behind) / (points[1] - points[2])).nan_to_num(0.0, 0.0, 0.0)

@@ -106,7 +106,7 @@ class UnitCube(Prior):
         # Two points, in few enough digits to be the same on any machine.
         other = self._at(1 - self._probe)
         numbers = {
-            name: [f"{number:.6g}" for number in (*value.flat, *(value - other[name]).flat)]
+            name: [f"{number:.11g}" for number in (*value.flat, *other[name].flat)]
             for name, value in self._example.items()
         }
         return {"prior transform": digest(numbers)}
@@ -129,7 +129,9 @@ class UnitCube(Prior):
         return turns_named(periodic, found, cure), found
 
     def doubts(self, x: Tensor) -> list[str]:
-        coarse = ((x.abs() > _COARSE_FROM).double().mean(0) >= _COARSE_SHARE).nonzero()[:, 0].tolist()
+        coarse = (
+            ((x.abs() > _COARSE_FROM).double().mean(0) >= _COARSE_SHARE).nonzero()[:, 0].tolist()
+        )
         return [
             f"The posterior lies so far out in the prior that coordinate {column} of the unit cube"
             " rounds to 0 or 1. Widen that prior, or give it to Posterior as a distribution."
