@@ -54,6 +54,7 @@ def test_a_discrete_function_is_asked_only_about_its_support():
     ("prior", "shape"),
     [
         (dist.Gamma(2.0, 3.0), (1,)),
+        (dist.Gumbel(0.0, 1.0), (1,)),
         (dist.Uniform(torch.zeros(2), torch.tensor([1.0, 3.0]), validate_args=True), (2,)),
         (dist.MultivariateNormal(torch.ones(2), torch.eye(2) + 0.5), (2,)),
         (dist.Dirichlet(torch.ones(2, 2) + 1), (2, 2)),

@@ -18,23 +18,29 @@ def rebuilt(value: Any, convert: Callable[[Any], Any], *, bounds: bool = False) 
 
     With `bounds`, the tensors inside constraints are passed too.
     """
-    if isinstance(value, (Tensor, nn.Module)):
-        return convert(value)
-    if type(value) in (list, tuple):
-        return type(value)(rebuilt(item, convert, bounds=bounds) for item in value)
-    if not isinstance(value, (Distribution, Transform, Constraint if bounds else ())):
-        return value
-    copy = object.__new__(type(value))
-    for name, item in vars(value).items():
-        if name == "_cached_x_y":
-            item = (None, None)
-        stale = isinstance(item, weakref.ref)
-        vars(copy)[name] = None if stale else rebuilt(item, convert, bounds=bounds)
-    if isinstance(copy, Distribution):
-        copy._validate_args = False
-    # Constraints such as `real` are told by identity.
-    same = isinstance(value, Constraint) and all(vars(copy)[k] is v for k, v in vars(value).items())
-    return value if same else copy
+    kinds = (Distribution, Transform, Constraint) if bounds else (Distribution, Transform)
+    under_way: dict[int, Any] = {}  # a transform and its inverse may hold each other
+
+    def copied(item: Any) -> Any:
+        if isinstance(item, (Tensor, nn.Module)):
+            return convert(item)
+        if type(item) in (list, tuple):
+            return type(item)(map(copied, item))
+        if not isinstance(item, kinds):
+            return None if isinstance(item, weakref.ref) else item
+        if id(item) in under_way:
+            return under_way[id(item)]
+        copy = under_way[id(item)] = object.__new__(type(item))
+        for name, part in vars(item).items():
+            vars(copy)[name] = (None, None) if name == "_cached_x_y" else copied(part)
+        del under_way[id(item)]
+        if isinstance(copy, Distribution):
+            copy._validate_args = False
+        # Constraints such as `real` are told by identity.
+        unchanged = all(vars(copy)[name] is part for name, part in vars(item).items())
+        return item if unchanged and isinstance(item, Constraint) else copy
+
+    return copied(value)
 
 
 def moved(value: _T, like: Tensor) -> _T:
