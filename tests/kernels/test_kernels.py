@@ -219,3 +219,9 @@ def test_a_kernels_density_is_that_of_its_draws(make):
 def test_invalid_parameters_are_refused_before_torch_asserts(kernel):
     with pytest.raises(pmc.PMCError, match="Kernel 'bad' cannot draw"):
         pmc.KernelMixture({"bad": kernel}).sample(torch.full((5, 1), 2.0))
+
+
+def test_a_family_that_draws_amiss_is_refused():
+    torus = pyro_dist.SineBivariateVonMises(*torch.tensor([0, 0, 2, 3, 0.5]))
+    with pytest.raises(pmc.PMCError, match="do not follow its density"):
+        pmc.KernelMixture([pyro_dist.SineSkewed(torus, torch.zeros(2))]).sample(5)

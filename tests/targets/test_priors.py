@@ -127,6 +127,7 @@ def test_two_windows():
 def test_a_torus():
     target = Posterior({"x": dist.SineBivariateVonMises(*torch.tensor([3, 0, 2, 3, 0.5]))}, nothing)
     assert target.annotations().periodic == {"x": (-math.pi, math.pi)}
+    assert target.log_prior(torch.zeros(1, 2)) is None  # Pyro's draws have another density
     assert_evidence(target, 0.0)
 
 

@@ -13,7 +13,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import MixtureSameFamily, TransformedDistribution, constraints
+from torch.distributions import (
+    Distribution,
+    MixtureSameFamily,
+    TransformedDistribution,
+    constraints,
+)
 
 Bounds = tuple[Any, Any]  # lower and upper: each a number, a tensor, or None if there is none
 
@@ -51,6 +56,16 @@ def is_circular(distribution: Any) -> bool:
     if isinstance(inner, TransformedDistribution):
         return is_circular(inner.base_dist)
     return "SineSkewed" in names or bool(names & _CIRCULAR)
+
+
+def draws_amiss(distribution: Any) -> bool:
+    """Whether it is, or is built from, a family whose draws do not follow its own density.
+
+    In Pyro 1.9 the first angle of a `SineBivariateVonMises` with concentration 2 has a mean cosine
+    of 0.61 in its draws and 0.70 in its density.
+    """
+    parts = [part for part in vars(distribution).values() if isinstance(part, Distribution)]
+    return "SineBivariateVonMises" in family_names(distribution) or any(map(draws_amiss, parts))
 
 
 def drawn_support(distribution: Any) -> Any:

@@ -32,11 +32,16 @@ def log_density(distribution: Distribution, points: Tensor) -> Tensor:
 
 
 def require_valid(distribution: Distribution, name: str) -> None:
-    """Refuse a discrete kernel with invalid parameters, before it is asked to draw.
+    """Refuse a kernel that cannot draw rightly, such as a discrete one with invalid parameters.
 
     On a GPU such a draw is a device-side assertion, which cannot be caught and ends the process's
     use of the device. A continuous family draws NaN instead, which counts as a failed particle.
     """
+    if densities.draws_amiss(distribution):
+        raise PMCError(
+            f"Kernel {name!r} cannot be used: the draws of Pyro's SineBivariateVonMises do not"
+            " follow its density, so the weights would be wrong. Use VonMises for each angle."
+        )
     for part in vars(distribution).values():
         if isinstance(part, Distribution):
             require_valid(part, name)

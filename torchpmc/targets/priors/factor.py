@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...core.copies import moved, rebuilt
-from ...core.densities import WRAPPERS, log_density, unwrapped
+from ...core.densities import WRAPPERS, draws_amiss, log_density, unwrapped
 from ...core.errors import PMCError
 from ..calling.guards import validation
 from ..calling.leniency import Leniency
@@ -44,9 +44,10 @@ class Factor:
 
     @property
     def can_draw(self) -> bool:
-        """Whether the class has a way to sample."""
+        """Whether the class has a way to sample, and that follows its density."""
         family: Any = type(unwrapped(self.given))
-        return (family.sample, family.rsample) != (Distribution.sample, Distribution.rsample)
+        samples = (family.sample, family.rsample) != (Distribution.sample, Distribution.rsample)
+        return samples and not draws_amiss(self.given)
 
     def on(self, like: Tensor) -> Factor:
         """A copy for the device and dtype of `like`."""
