@@ -10,7 +10,6 @@ from scipy import stats
 from torchpmc.core import resampling
 from torchpmc.core.diagnostics import pareto_k, weight_statistics
 from torchpmc.core.randomness import seeded, standard_normal
-from torchpmc.core.weights import weighted_mean, weighted_quantiles
 
 F64 = torch.float64
 log_weight_lists = st.lists(
@@ -54,14 +53,6 @@ def test_pareto_k_ignores_rounding_noise_but_not_a_few_huge_weights():
     assert pareto_k(torch.cat([torch.zeros(5000), torch.tensor([20.0, 21.0])])) > 0.7
     assert pareto_k(-1e4 * torch.arange(5000.0)) > 0.7
     assert pareto_k(torch.zeros(10)) == math.inf
-
-
-def test_weighted_summaries_against_explicit_numbers():
-    values = torch.tensor([1.0, 2.0, 4.0, math.nan])
-    logs = torch.tensor([0.5, 0.25, 0.25, 0.0], dtype=F64).log()
-    mean, se = weighted_mean(values, logs)
-    assert (float(mean), float(se)) == pytest.approx((2.0, math.sqrt(0.25 + 0.25)))
-    assert weighted_quantiles(values, logs, [0.0, 0.4, 0.6, 1.0]).tolist() == [1, 1, 2, 4]
 
 
 @every_scheme

@@ -11,6 +11,11 @@ from torch import Tensor
 from .weights import exp_, normalized
 
 PARETO_K_LIMIT = 0.7
+# These three were set by simulation, so that on normal and log-normal tails of any shape at most
+# one run in ten is both unflagged and beyond two errors.
+_SMALL_SAMPLE_CAUTION = 1.1  # with 1, as for smoothed weights, too many runs of low ESS pass
+_LARGEST_TERMS = 20  # they give the tail's scale: fewer are noisy, and more reach into the bulk
+_HEAVIEST_SHAPE = 0.85  # at 1 the error would be infinite
 
 
 @dataclass(frozen=True)
@@ -56,14 +61,50 @@ def effective_sample_size(log_weights: Tensor) -> float:
     return float(1 / weights.dot(weights))
 
 
+def error_of_sum(terms: Tensor) -> Tensor:
+    """The standard error of the sum of independent centred `terms [..., N]`, tail included.
+
+    Under a heavy tail, most samples lack the largest terms, so that sqrt(Σ t²) is too small just
+    when the sum is furthest off. So the error is sqrt(Σ t² + u²), where u = e j^k k / (1 - k)
+    extrapolates a Pareto tail to the terms not yet drawn: e is the mean excess of the j largest
+    |t| over the next, and k an upper bound on the shape from Hill's (1975) estimator. For a light
+    tail, u is negligible.
+    """
+    plain, length = terms.norm(dim=-1), _tail_length(terms.shape[-1])
+    if length < 5:
+        return plain
+    top, few = terms.abs().topk(length + 1).values, min(_LARGEST_TERMS, length)
+    logs = top.clamp_min(torch.finfo(top.dtype).tiny).log()
+
+    def hill(count: int, errors: int) -> Tensor:
+        return logs[..., :count].mean(-1) - logs[..., count] + errors / math.sqrt(count)
+
+    # A rare event has a gap below its terms, which only the longer fit would take for a tail.
+    shape = hill(length, 1).minimum(hill(few, 2)).clamp_max(_HEAVIEST_SHAPE)
+    excess = top[..., :few].mean(-1) - top[..., few]
+    return plain.hypot(excess * few**shape * shape / (1 - shape))
+
+
 def evidence_error(log_weights: Tensor) -> float:
-    """The standard error of log Z."""
-    return float(weight_statistics(log_weights)[3])
+    """The standard error of log Z: sqrt(1 / ESS - 1 / N), widened as in `error_of_sum`."""
+    weights, count = normalized(log_weights), len(log_weights)
+    positive = weights[weights != 0]
+    of_zeros = math.sqrt(count - len(positive)) / count
+    return math.hypot(float(error_of_sum(positive - 1 / count)), of_zeros)
+
+
+def pareto_k_limit(ess: float) -> float:
+    """The largest Pareto k at which errors hold: 0.45 at an ESS of 100, and 0.7 from 4,700.
+
+    A small sample cannot tell a heavy tail from a hopeless one. The form is that of Vehtari et al.
+    (2024), 1 - 1 / log10 N, with the ESS for N. Below 100 the ESS itself is the complaint.
+    """
+    return min(PARETO_K_LIMIT, 1 - _SMALL_SAMPLE_CAUTION / math.log10(max(ess, 100)))
 
 
 def tail_is_too_heavy(log_weights: Tensor) -> bool:
     """Whether the largest weights leave no error bar to be trusted."""
-    return pareto_k(log_weights) > PARETO_K_LIMIT
+    return pareto_k(log_weights) > pareto_k_limit(effective_sample_size(log_weights))
 
 
 def pareto_k(log_weights: Tensor) -> float:
@@ -74,8 +115,7 @@ def pareto_k(log_weights: Tensor) -> float:
     heavy tail, so a tail that spans less than a factor of two counts as bounded: at most 0.
     Too few weights to tell give infinity.
     """
-    count = int((log_weights > -math.inf).sum())
-    length = int(min(count / 5, 3 * math.sqrt(count)))
+    length = _tail_length(int((log_weights > -math.inf).sum()))
     if length < 5:
         return math.inf
     top = log_weights.double().topk(length + 1).values.flip(0)
@@ -87,6 +127,10 @@ def pareto_k(log_weights: Tensor) -> float:
         return 0.0 if flat or effective_sample_size(log_weights) > length else math.inf
     shape = _pareto_shape(excess)
     return min(shape, 0.0) if flat else shape
+
+
+def _tail_length(count: int) -> int:
+    return int(min(count / 5, 3 * math.sqrt(count)))
 
 
 def _pareto_shape(excess: Tensor) -> float:

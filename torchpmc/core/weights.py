@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -35,27 +34,3 @@ def normalized(log_weights: Tensor) -> Tensor:
     logs = log_weights.double()
     weights = exp_(logs - logs.max())
     return weights.div_(weights.sum())
-
-
-def weighted_mean(values: Tensor, log_weights: Tensor) -> Estimate:
-    """The self-normalised mean of `values [N, ...]`, with error sqrt(Σ w² (h - ĥ)²).
-
-    Rows of zero weight are left out, so they may hold NaN.
-    """
-    weights = normalized(log_weights)
-    kept = weights > 0
-    weights, values = weights[kept], values[kept].double()
-    mean = torch.tensordot(weights, values, dims=1)
-    return Estimate(mean, torch.tensordot(weights.square(), (values - mean).square(), 1).sqrt())
-
-
-def weighted_quantiles(values: Tensor, log_weights: Tensor, levels: Sequence[float]) -> Tensor:
-    """Quantiles `[len(levels), ...]` of `values [N, ...]`: the inverse of the weighted CDF."""
-    weights = normalized(log_weights)
-    kept = weights > 0
-    weights, values = weights[kept], values[kept].double()
-    ordered, order = values.reshape(len(weights), -1).T.contiguous().sort(dim=1)
-    cumulative = weights[order].cumsum(1)
-    wanted = weights.new_tensor(list(levels)) * cumulative[:, -1:]
-    index = torch.searchsorted(cumulative, wanted).clamp_max(len(weights) - 1)
-    return ordered.gather(1, index).T.reshape(len(levels), *values.shape[1:])

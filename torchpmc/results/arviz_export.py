@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.errors import PMCError, UnreliableWarning, warn, whole_number
 from ..core.files import PathLike, atomic_path
 from ..core.ranks import is_main_process
+from . import observed
 from .extras import require_extra
+from .named_axes import Axis, Naming, dataset
 from .record import Record, equal_weight_rows
+
+_MIN_DRAWS = 1000  # fewer would make leave-one-out estimates noisy
+_BUDGET = 2**25  # numbers in an export of the default size: 270 MB in float64
+_LIKELIHOOD_LIMIT = 2 * _BUDGET  # a larger log likelihood has to be asked for
+
+Group = dict[str, tuple[Tensor, list[Axis]]]
 
 
 def convert(result: Record, n: int | None, log_likelihood: bool | None, predictive: bool) -> Any:
@@ -21,23 +27,39 @@ def convert(result: Record, n: int | None, log_likelihood: bool | None, predicti
     arviz = require_extra("arviz", "arviz", "to_arviz")
     import xarray
 
-    if log_likelihood or predictive:
-        raise PMCError("Only the posterior can be exported.")
-    rows = _rows(result, n)
-    variables = {}
-    for name, label in _labels(result.values).items():
-        draws = result.values[name][rows].cpu().numpy()
-        draws = draws.astype(np.int8) if draws.dtype == bool else draws  # quantiles need numbers
-        variables[label] = (["chain", "draw", *_dimensions(label, draws.ndim - 2)], draws)
+    data = observed.observations(result)
+    terms = _likelihood_size(result, log_likelihood)
+    width = sum(value[0].numel() for value in result.values.values())
+    width += predictive * sum(each.numel() for each in data.values())
+    draws = _num_draws(result, n, width + terms)
+    if log_likelihood is None and draws * terms > _LIKELIHOOD_LIMIT:
+        warn(
+            f"The log likelihood is left out, as it would hold {draws:,} draws of {terms:,}"
+            " observations. Pass log_likelihood=True to have it, with a smaller `n` if need be."
+        )
+        terms, draws = 0, _num_draws(result, n, width)
+    rows = _rows(result, draws)
+    tables = {
+        "log_likelihood": observed.log_likelihood(result, rows.flatten()) if terms else {},
+        "posterior_predictive": observed.replicates(result, rows.flatten(), data)
+        if predictive
+        else {},
+    }
+    shapes = {k: v.shape[1:] for k, v in (result.values | tables["log_likelihood"]).items()}
+    naming = Naming(shapes | {k: v.shape or (1,) for k, v in data.items()}, result.annotations)
+    posterior = {
+        naming.sites[name]: (value[rows], naming.axes(name, value.shape[1:]))
+        for name, value in result.values.items()
+    }
+    groups = {"posterior": posterior} | _data_groups(data, tables, rows.shape, naming)
     attrs = _attributes(result)
-    posterior = xarray.Dataset(variables, attrs=attrs)
-    posterior = posterior.assign_coords({k: np.arange(n) for k, n in posterior.sizes.items()})
+    datasets = {name: dataset(group, attrs) for name, group in groups.items()}
     if not result.reliable:
         message = "ArviZ will not show that this result is not reliable. "
         warn(message + " ".join(result.reasons), UnreliableWarning)
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(posterior=posterior, attrs=attrs)
-    return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attrs), "posterior": posterior})
+        return arviz.InferenceData(attrs=attrs, **datasets)
+    return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attrs)} | datasets)
 
 
 def write(data: Any, path: PathLike) -> None:
@@ -49,19 +71,82 @@ def write(data: Any, path: PathLike) -> None:
             data.to_netcdf(str(temporary), engine="h5netcdf")
 
 
-def _rows(result: Record, n: int | None) -> Tensor:
+def _likelihood_size(result: Record, wanted: bool | None) -> int:
+    """How many terms the log likelihood has, or 0 if it is to be left out."""
+    if wanted is False or not (wanted or result.target or result.annotations.observed):
+        return 0
+    try:
+        terms = observed.log_likelihood(result, result.log_weights.argmax()[None])
+    except PMCError as error:
+        if wanted:
+            raise
+        warn(f"The log likelihood is left out. {error}")
+        return 0
+    if wanted and not terms:
+        raise PMCError(
+            "This target has no log likelihood for each observation. Write the model in Pyro, or"
+            " compare models by their evidence with `compare`."
+        )
+    return sum(each.numel() for each in terms.values())
+
+
+def _num_draws(result: Record, n: int | None, width: int) -> int:
+    count = len(result.log_weights)
+    if n is None:
+        ample = count if result.num_chains else round(2 * result.ess)
+        n = max(_MIN_DRAWS, min(ample, _BUDGET // max(1, width)))
+    n = whole_number("n", n)
+    return min(n, count) if result.num_chains else n
+
+
+def _rows(result: Record, n: int) -> Tensor:
     """The rows `[chain, draw]` to export."""
     count, device = len(result.log_weights), result.log_weights.device
     if chains := result.num_chains:
         length = count // chains
-        kept = length if n is None else min(length, -(-whole_number("n", n) // chains))
+        kept = min(length, -(-n // chains))
         steps = torch.arange(kept, device=device) * length // kept
         return steps * chains + torch.arange(chains, device=device)[:, None]
-    rows = equal_weight_rows(result, max(1000, round(2 * result.ess)) if n is None else n)
+    rows = equal_weight_rows(result, n)
     # Shuffled copies would pass for independent draws. Side by side, they show as autocorrelation,
     # and ArviZ's error becomes sqrt(Σ copies² (h - mean)²) / n: the true one, for any n.
     places = torch.randperm(count, device=device)
     return rows[places[rows].argsort()][None]
+
+
+def _data_groups(
+    data: observed.Table,
+    tables: dict[str, observed.Table],
+    sample_shape: torch.Size,
+    naming: Naming,
+) -> dict[str, Group]:
+    """The groups that have an entry for each observation. ArviZ cannot skip masked ones: we do."""
+    groups: dict[str, Group] = {}
+    tables = tables | {"observed_data": {name: each[None] for name, each in data.items()}}
+    terms = tables["log_likelihood"]
+    for site in data | terms:
+        parts = {group: table[site] for group, table in tables.items() if site in table}
+        parts = {k: v[:, None] if v.dim() == 1 else v for k, v in parts.items()}
+        shape = next(reversed(parts.values())).shape[1:]
+        axes = naming.axes(site, shape)
+        seen = ~next(v for k, v in parts.items() if k != "posterior_predictive").isnan().all(0)
+        if seen.shape != shape[: seen.dim()]:  # one term for the whole site
+            seen = seen.new_ones(())
+        if not seen.any():
+            continue
+        if not seen.all():
+            kept = seen.flatten().nonzero()[:, 0].numpy()
+            ticks = axes[0].ticks[kept] if seen.dim() == 1 else kept
+            axes = [Axis(naming.fresh(f"{site}_observed"), ticks), *axes[seen.dim() :]]
+            parts = {group: part[:, seen] for group, part in parts.items()}
+        for group, part in parts.items():
+            own = axes[: part.dim() - 1]
+            if [len(axis.ticks) for axis in own] != list(part.shape[1:]):
+                part, own = part.flatten(1), []
+                own.append(Axis(naming.fresh(f"{site}_term"), torch.arange(part.shape[1]).numpy()))
+            part = part[0] if group == "observed_data" else part.unflatten(0, sample_shape)
+            groups.setdefault(group, {})[naming.sites[site]] = part, own
+    return groups
 
 
 def _attributes(result: Record) -> dict[str, Any]:
@@ -74,22 +159,3 @@ def _attributes(result: Record) -> dict[str, Any]:
         "reasons": " ".join(result.reasons),
         "improper_priors": ", ".join(result.improper_priors),
     }
-
-
-def _dimensions(name: str, count: int) -> list[str]:
-    return [f"{name}_dim_{axis}" for axis in range(count)]
-
-
-def _labels(values: Mapping[str, Tensor]) -> dict[str, str]:
-    """Each parameter's name in xarray, where a dimension's name or a slash will not do."""
-    reserved = {"chain", "draw"}.union(*(_dimensions(k, v.dim() - 1) for k, v in values.items()))
-    labels: dict[str, str] = {}
-    for name in values:
-        label = name.replace("/", "_")
-        while label in reserved or (label != name and label in values):
-            label += "_"
-        if label != name:
-            warn(f"ArviZ cannot hold a parameter named {name!r}, so it is called {label!r} there.")
-        labels[name] = label
-        reserved.add(label)
-    return labels

@@ -117,6 +117,16 @@ def _log_ratio(first: Model | Result, second: Model | Result) -> tuple[float, fl
 
 def _doubts(results: Mapping[str, Result]) -> list[tuple[str, type[Warning]]]:
     doubts: list[tuple[str, type[Warning]]] = []
+    # A site's name is the model's own choice, so only the data are compared.
+    data = {name: sorted(each.annotations.observed.values()) for name, each in results.items()}
+    known = [name for name in data if data[name]]
+    if others := [name for name in known if data[name] != data[known[0]]]:
+        message = (
+            f"The observations of {listing(others)} are different from those of {known[0]!r}."
+            " Evidence compares models of the same data only: use the same rows, on the same scale."
+            " Ignore this if they differ only in order, layout or precision."
+        )
+        doubts.append((message, PMCWarning))
     for name, result in results.items():
         if result.improper_priors:
             message = (

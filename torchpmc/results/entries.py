@@ -48,7 +48,30 @@ def entries(
         else entry
         for entry in found
     ]
-    return found if names is None else _picked(found, names)
+    return found if names is None else picked(found, names)
+
+
+def picked(found: list[Entry], names: str | Iterable[str]) -> list[Entry]:
+    """The entries that `names` asks for: by parameter, by label or by position."""
+    by_name: dict[str, list[Entry]] = {}
+    for entry in found:
+        by_name.setdefault(entry.name, []).append(entry)
+    known = {entry.name + _suffix(entry.position): [entry] for entry in found}
+    known |= {entry.label.replace(" ", ""): [entry] for entry in found}
+    known |= {entry.label: [entry] for entry in found} | by_name
+    chosen = []
+    for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
+        key = name if isinstance(name, str) and name in known else str(name).replace(" ", "")
+        if key not in known:
+            near = difflib.get_close_matches(key, known, n=1)
+            hint = f" Did you mean {near[0]!r}?" if near else ""
+            raise PMCError(
+                f"There is no parameter {name!r}.{hint} The names are {listing(list(by_name))}."
+            )
+        chosen += known[key]
+    if not chosen:
+        raise PMCError("`names` is empty. Name a parameter, or leave it out for all of them.")
+    return list(dict.fromkeys(chosen))
 
 
 def spread(found: Sequence[Entry], limit: int) -> list[Entry]:
@@ -102,25 +125,3 @@ def _entries_of(name: str, shape: Sequence[int], annotations: Annotations) -> li
 
 def _suffix(position: Sequence[object]) -> str:
     return f"[{','.join(map(str, position))}]" if position else ""
-
-
-def _picked(found: list[Entry], names: str | Iterable[str]) -> list[Entry]:
-    by_name: dict[str, list[Entry]] = {}
-    for entry in found:
-        by_name.setdefault(entry.name, []).append(entry)
-    known = {entry.name + _suffix(entry.position): [entry] for entry in found}
-    known |= {entry.label.replace(" ", ""): [entry] for entry in found}
-    known |= {entry.label: [entry] for entry in found} | by_name
-    picked = []
-    for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
-        key = name if isinstance(name, str) and name in known else str(name).replace(" ", "")
-        if key not in known:
-            near = difflib.get_close_matches(key, known, n=1)
-            hint = f" Did you mean {near[0]!r}?" if near else ""
-            raise PMCError(
-                f"There is no parameter {name!r}.{hint} The names are {listing(list(by_name))}."
-            )
-        picked += known[key]
-    if not picked:
-        raise PMCError("`names` is empty. Name a parameter, or leave it out for all of them.")
-    return list(dict.fromkeys(picked))

@@ -10,12 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.diagnostics import error_of_sum
 from ..core.errors import PMCError
 from ..core.weights import normalized
 from .entries import Entry, entries, stacked
 from .record import Record
 
 _BLOCK = 2**19  # numbers handled at once, which bounds the memory of the temporaries
+# An estimate rests on a few draws if it is no surer than a mean of this many would be.
+_FEW_DRAWS = 5
+_MIN_ESS = 100  # below it the whole result is flagged, and naming single estimates adds nothing
 
 
 class Block:
@@ -64,11 +68,22 @@ class Block:
     def se(self) -> Tensor:
         """The Monte Carlo error of the mean, which is that of the sum of `_terms`."""
         if not self._num_chains:
-            return self._terms.norm(dim=1)
+            return error_of_sum(self._terms)
         count = self._num_chains
         sums = self._terms.new_zeros(len(self._terms), count)
         sums.index_add_(1, self._rows % count, self._terms)
         return sums.norm(dim=1) * (math.sqrt(count / (count - 1)) if count > 1 else math.nan)
+
+    def rests_on_few(self, power: int) -> Tensor:
+        """Whether a few draws decide the mean (`power` 1) or the sd (2).
+
+        The count is (Σ t / se(Σ t))² for t = w |h - mean|^power, an ESS for that one estimate.
+        """
+        terms = self.deviations.abs().pow(power) * self.weights
+        total = terms.sum(1)
+        error = error_of_sum(terms - total[:, None] * self.weights)
+        enough = self.weights.square().sum() * _MIN_ESS <= 1
+        return enough & (total < math.sqrt(_FEW_DRAWS) * error)
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         """The inverse `[len(levels), k]` of the weighted CDF; NaN for an entry that holds a NaN."""

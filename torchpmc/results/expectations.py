@@ -32,11 +32,23 @@ def expectation(f: Callable[[dict[str, Tensor]], Any], result: Record) -> Estima
             raise
         raise PMCError(f"f used its argument as a tensor. {_advice(values)}") from error
     output = _checked_output(output, log_weights)
-    parts = [torch.stack([block.mean, block.se]) for block in blocks_of(output, result)]
-    estimate = Estimate(*torch.cat(parts, 1).reshape(2, *output.shape[1:]))
-    if not estimate.value.isfinite().all():
+    parts = [
+        torch.stack([block.mean, block.se, block.rests_on_few(1).double()])
+        for block in blocks_of(output, result)
+    ]
+    value, se, few = torch.cat(parts, 1).reshape(3, *output.shape[1:])
+    if output.dtype == torch.bool:
+        few = few + (se == 0)  # an event that no draw shows need not be impossible
+    if not value.isfinite().all():
         warn("f is NaN or infinite at particles of positive weight, so its mean is not finite.")
-    return estimate
+    elif count := int(few.count_nonzero()):
+        where = f" in {count:,} of its {few.numel():,} entries" if few.dim() else ""
+        warn(
+            f"The mean of f rests on a few draws or none{where}, so its error may be too small. For"
+            " a rare event, ask for a higher `ess`. If f has a heavy tail, its mean may not exist:"
+            " use quantiles."
+        )
+    return Estimate(value, se)
 
 
 class _NamedValues(dict[str, Tensor]):

@@ -18,6 +18,7 @@ from ..targets import BaseTarget
 from . import arviz_export, estimates, expectations, spreadsheet, storage
 from .entries import Names
 from .formatting import with_error
+from .observed import require_target
 from .record import Record, equal_weight_rows
 from .summary import Summary, summarize
 
@@ -79,15 +80,9 @@ class Result(Record):
 
         Further arguments, if any are given, replace all of the model's own.
         """
-        if self.target is None:
-            raise PMCError(
-                "Predictive draws need the model, which a file does not hold. Use"
-                " Result.load(path, target=PyroTarget(model, ...))."
-            )
+        target = require_target(self, "Predictive draws")
         with self._stream(seed):
-            return self.target.predictive(
-                self.particles[equal_weight_rows(self, n)], *args, **kwargs
-            )
+            return target.predictive(self.particles[equal_weight_rows(self, n)], *args, **kwargs)
 
     def summary(
         self,
@@ -172,14 +167,25 @@ class Result(Record):
         )
         arviz_export.write(data, path)
 
-    def plot(self, directory: PathLike | None = None, names: Names = None) -> dict[str, Figure]:
-        """Figures "corner", "alpha", "convergence" and "weights", saved as PNG in `directory`.
+    def plot(
+        self,
+        directory: PathLike | None = None,
+        names: Names = None,
+        *,
+        truths: Mapping[str, Any] | Iterable[float | None] | None = None,
+        labels: Mapping[str, Any] | Iterable[str] | None = None,
+    ) -> dict[str, Figure]:
+        """Figures by name, such as "corner", "forest" and "predictive", saved in `directory`.
 
-        `names` picks the corner plot's parameters, such as `["mu", "theta[0]"]`.
+        Args:
+            names: The parameters or entries to show, such as `["mu", "theta[0]"]`.
+            truths: Values to mark, by parameter or entry, or one for each entry in order.
+            labels: The text to show in place of the names, given in the same way.
         """
         from .plots import draw
 
-        return draw(self, directory, names)
+        with self._stream(self.seed):
+            return draw(self, directory, names, truths, labels)
 
     def __repr__(self) -> str:
         return (

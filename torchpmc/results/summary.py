@@ -64,10 +64,19 @@ class Summary(str):
     _entries: list[Entry]
     _html: str
 
-    @cached_property
+    @property
     def table(self) -> dict[str, Row]:
         """A row for each entry by label, also for those that the text leaves out."""
-        return _rows(self._result, self._entries)
+        return self._statistics[0]
+
+    @property
+    def few_draws(self) -> dict[str, list[str]]:
+        """The labels of the entries whose "mean", and whose "sd", rests on a few draws."""
+        return self._statistics[1]
+
+    @cached_property
+    def _statistics(self) -> tuple[dict[str, Row], dict[str, list[str]]]:
+        return _statistics(self._result, self._entries)
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON data, in which None stands for infinity and NaN."""
@@ -75,6 +84,7 @@ class Summary(str):
         return {name: _json(getattr(result, name)) for name in _FACTS} | {
             "num_particles": len(result.log_weights),
             "num_iterations": len(result.history),
+            "few_draws": self.few_draws,
             "parameters": {
                 label: {key: _json(value) for key, value in row._asdict().items()}
                 for label, row in self.table.items()
@@ -102,14 +112,10 @@ def summarize(
     hints = {**_HINTS, **hints}
     found = entries(result.values, names, result.annotations)
     shown = found if max_rows is None else spread(found, whole_number("max_rows", max_rows))
+    rows, few = _statistics(result, shown)
     cells = [["", "mean", "se", "sd", "5%", "50%", "95%"]]
-    cells += [[shortened(label, 40), *_cells(row)] for label, row in _rows(result, shown).items()]
-    above, below = _verdict(result), _remarks(result, hints)
-    if turning := [entry.label for entry in shown if entry.period]:
-        below.insert(
-            0,
-            f"Circular statistics for {listing(turning)}: an interval may wrap around.",
-        )
+    cells += [[shortened(label, 40), *_cells(row)] for label, row in rows.items()]
+    above, below = _verdict(result), [*_about_rows(shown, few), *_remarks(result, hints)]
     if len(shown) < len(found):
         below.insert(0, f"Showing {len(shown)} of {len(found):,} entries. {hints['rows']}")
     parts = [_wrapped(above), text_table(cells), _wrapped(below)]
@@ -119,12 +125,31 @@ def summarize(
     return summary
 
 
-def _rows(result: Record, chosen: Sequence[Entry]) -> dict[str, Row]:
-    rows = []
+def _statistics(
+    result: Record, chosen: Sequence[Entry]
+) -> tuple[dict[str, Row], dict[str, list[str]]]:
+    labels, found = [entry.label for entry in chosen], []
     for block in estimates.blocks(result, chosen):
-        found = [block.mean, block.se, block.sd, *block.quantiles((0.05, 0.5, 0.95))]
-        rows += [Row(*numbers) for numbers in torch.stack(found, 1).tolist()]
-    return {entry.label: row for entry, row in zip(chosen, rows, strict=True)}
+        numbers = [block.mean, block.se, block.sd, *block.quantiles((0.05, 0.5, 0.95))]
+        found += torch.stack([*numbers, block.rests_on_few(1), block.rests_on_few(2)], 1).tolist()
+    rows = dict(zip(labels, found, strict=True))
+    few = {
+        statistic: [label for label, row in rows.items() if row[at]]
+        for statistic, at in (("mean", -2), ("sd", -1))
+    }
+    return {label: Row(*row[:-2]) for label, row in rows.items()}, few
+
+
+def _about_rows(shown: Sequence[Entry], few: Mapping[str, list[str]]) -> list[str]:
+    lines = []
+    if turning := [entry.label for entry in shown if entry.period]:
+        lines.append(f"Circular statistics for {listing(turning)}: an interval may wrap around.")
+    if parts := [f"the {name} of {listing(labels)}" for name, labels in few.items() if labels]:
+        lines.append(
+            f"A few draws decide {' and '.join(parts)}, as under a heavy tail or for a rare event."
+            " Go by the quantiles."
+        )
+    return lines
 
 
 def _cells(row: Row) -> list[str]:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ...core.diagnostics import PARETO_K_LIMIT, Iteration
+from ...core.diagnostics import Iteration, pareto_k_limit
 from ...core.weights import normalized
 from ..entries import Entry
 from ..estimates import blocks
@@ -115,8 +115,9 @@ def weight_tail(result: Record) -> Figure:
     tail.plot(sizes, shares, ".", color=BLUE, markersize=4)
     # A Pareto tail of shape k falls with slope -1/k. This one starts where the fitted tail does.
     start = np.searchsorted(ranks, min(ranks[-1] / 5, 3 * ranks[-1] ** 0.5))
-    guide = sizes[start] * (shares[start] / shares[: start + 1]) ** PARETO_K_LIMIT
-    tail.plot(guide, shares[: start + 1], "--", color=RED, label=f"slope at k = {PARETO_K_LIMIT}")
+    limit = pareto_k_limit(result.ess)
+    guide = sizes[start] * (shares[start] / shares[: start + 1]) ** limit
+    tail.plot(guide, shares[: start + 1], "--", color=RED, label=f"slope at k = {limit:.2g}")
     tail.set(xlabel="weight / mean weight", ylabel="share of particles at least as heavy")
     tail.set_title(f"Pareto k = {result.pareto_k:.2f}", fontsize=10)
     tail.legend(frameon=False, loc="lower left")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,133 +12,71 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...core.weights import normalized
-from ..entries import Entry
 from ..formatting import number
 from ..record import Record
-from .style import BLUE, GREY, RED, literal, new_figure
+from .binning import Binned, binned
+from .shown import Shown
+from .style import BLUE, GREY, ORANGE, add_title, new_figure
 
 _CONTOUR_MASSES = (0.9, 0.5)
-_LOG = "log₁₀ "  # marks a positive entry that spans too many powers of ten for a linear axis
 
 
-@dataclass(frozen=True)
-class Binned:
-    """One entry on its axis. `bins` holds each particle's bin, or -1 if it is off the axis."""
-
-    label: str
-    edges: np.ndarray
-    bins: np.ndarray
-    whole: bool  # one bin for each whole number
-
-    @property
-    def size(self) -> int:
-        return len(self.edges) - 1
-
-    @property
-    def centres(self) -> np.ndarray:
-        return (self.edges[1:] + self.edges[:-1]) / 2
-
-
-def corner(result: Record, chosen: Sequence[Entry], total: int) -> Figure:
+def corner(result: Record, chosen: Sequence[Shown], total: int) -> Figure:
     """Marginals on the diagonal; below it, pairs with contours around 50% and 90% of the mass."""
-    weights, binned = _binned_entries(result, chosen)
-    count = len(binned)
-    side = max(4.5, 1.35 * count + 0.8)
+    weights, bins = _binned_entries(result, chosen)
+    count = len(bins)
+    side = max(4.5, 1.45 * count + 0.8)
     figure = new_figure(side, side if count > 1 else 3.2)
     grid = figure.add_gridspec(count, count)
-    for row, upright in enumerate(binned):
-        for column, across in enumerate(binned[: row + 1]):
+    for row, upright in enumerate(bins):
+        for column, across in enumerate(bins[: row + 1]):
             axes = figure.add_subplot(grid[row, column])
             if column == row:
                 _histogram(axes, across, weights)
+                _interval(axes, across, chosen[row])
+                axes.set_title(f"{chosen[row].label}\n{_interval_text(chosen[row])}", fontsize=9)
             else:
                 _pair(axes, across, upright, weights)
-                _label(axes.yaxis, upright, shown=column == 0)
-            _label(axes.xaxis, across, shown=row == count - 1)
-            if column == row < count - 1:
-                axes.set_title(across.label, fontsize=9)
+                _label(axes.yaxis, upright, chosen[row], shown=column == 0)
+            _label(axes.xaxis, across, chosen[column], shown=row == count - 1)
     figure.align_labels()
-    _title(figure, result, count, total)
+    add_title(figure, result, count, total, "Medians and 90% intervals")
     return figure
 
 
-def marginals(result: Record, chosen: Sequence[Entry], total: int) -> Figure:
+def marginals(result: Record, chosen: Sequence[Shown], total: int) -> Figure:
     """A small histogram for each entry."""
-    weights, binned = _binned_entries(result, chosen)
-    columns = math.ceil(math.sqrt(len(binned)))
-    rows = math.ceil(len(binned) / columns)
+    weights, bins = _binned_entries(result, chosen)
+    columns = math.ceil(math.sqrt(len(bins)))
+    rows = math.ceil(len(bins) / columns)
     figure = new_figure(1.7 * columns, 1.35 * rows + 0.3)
     grid = figure.add_gridspec(rows, columns)
-    for position, entry in enumerate(binned):
+    for position, entry in enumerate(bins):
         axes = figure.add_subplot(grid[position])
         _histogram(axes, entry, weights)
-        _label(axes.xaxis, entry, shown=True)
-    _title(figure, result, len(binned), total)
+        _label(axes.xaxis, entry, chosen[position], shown=True)
+    add_title(figure, result, len(bins), total)
     return figure
 
 
-def _title(figure: Figure, result: Record, shown: int, total: int) -> None:
-    parts = [] if result.reliable else ["Not reliable: see the summary"]
-    parts += [f"{shown} of {total:,} entries"] if shown < total else []
-    if parts:
-        figure.suptitle(". ".join(parts), fontsize=10, color=GREY if result.reliable else RED)
-
-
-def _binned_entries(result: Record, chosen: Sequence[Entry]) -> tuple[np.ndarray, list[Binned]]:
+def _binned_entries(result: Record, chosen: Sequence[Shown]) -> tuple[np.ndarray, list[Binned]]:
     weights = normalized(result.log_weights).cpu().numpy()
     size = int(np.clip(2 * result.ess ** (1 / 3), 12, 40))
-    columns = (entry.column(result.values).double().cpu().numpy() for entry in chosen)
-    return weights, [
-        _binned(entry.label, column, weights, size)
-        for entry, column in zip(chosen, columns, strict=True)
-    ]
+    return weights, [binned(each.axis_label, each.draws(result), weights, size) for each in chosen]
 
 
-def _binned(name: str, values: np.ndarray, weights: np.ndarray, size: int) -> Binned:
-    usable = np.isfinite(values) & (weights > 0)
-    low, high = _range(values[usable], weights[usable]) if usable.any() else (0.0, 0.0)
-    integers = bool(np.all(values[usable] == np.round(values[usable])))
-    if not integers and low < high and values[usable].min() > 0:
-        crowded = weights[usable & (values < low + (high - low) / 25)].sum() > 0.5
-        if crowded and high > 100 * low and not name.startswith(_LOG):
-            return _binned(_LOG + name, np.log10(np.where(usable, values, np.nan)), weights, size)
-    whole = low == high or (integers and high - low < 2**40)
-    if whole:  # bins of equal numbers of integers, so that none is a gap or a spike
-        step = math.ceil((high - low + 1) / size)
-        edges = step * np.arange(math.ceil((high - low + 1) / step) + 1) - 0.5
-    else:
-        edges = np.linspace(0, high - low, size + 1)
-    inside = usable & (values >= low) & (values <= high)
-    bins = np.searchsorted(edges[1:-1], values - low, side="right")
-    label, origin, unit = _units(literal(name), low, high)
-    return Binned(label, (edges + (low - origin)) / unit, np.where(inside, bins, -1), whole)
+def _interval(axes: Axes, entry: Binned, each: Shown) -> None:
+    low, _, median, _, high = each.quantiles
+    for value, style in ((low, ":"), (median, "--"), (high, ":")):
+        if math.isfinite(place := entry.place(value)):
+            axes.axvline(place, color=BLUE, ls=style, lw=0.9)
 
 
-def _range(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """Nearly all the mass, unless a heavy tail would squeeze the bulk into one bin."""
-    order = values.argsort()
-    cumulative = weights[order].cumsum()
-    levels = np.array([0.001, 0.03, 0.97, 0.999]) * cumulative[-1]
-    lowest, low, high, highest = values[order[np.searchsorted(cumulative, levels)]]
-    margin = 0.35 * (high - low) or math.inf
-    inside = values[(values >= max(lowest, low - margin)) & (values <= min(highest, high + margin))]
-    return float(inside.min()), float(inside.max())
-
-
-def _units(name: str, low: float, high: float) -> tuple[str, float, float]:
-    """A label, an origin and a unit that keep the tick labels short."""
-    width, origin, unit = high - low, 0.0, 1.0
-    if width == 0:
-        return (name, 0.0, 1.0) if low in range(-999, 1000) else (f"{name}\n− {low:.10g}", low, 1.0)
-    if abs(low) > 300 * width:
-        text = number(low + width / 2, width, digits=1)
-        origin = float(text)
-        name += f"\n{'−' if origin > 0 else '+'} {text.lstrip('-')}"
-    if not 0.02 <= width < 5000:
-        power = max(-300, math.floor(math.log10(width)))
-        unit = 10.0**power
-        name = f"({name}) / 1e{power}" if origin else f"{name} / 1e{power}"
-    return name, origin, unit
+def _interval_text(each: Shown) -> str:
+    low, _, median, _, high = each.quantiles
+    scale = min(median - low, high - median) or high - low
+    below, above = (number(gap, gap, 2) for gap in (median - low, high - median))
+    return f"{number(median, scale, 2)} −{below} +{above}"
 
 
 def _histogram(axes: Axes, entry: Binned, weights: np.ndarray) -> None:
@@ -184,9 +121,19 @@ def _contour_levels(masses: np.ndarray) -> list[float]:
     return sorted(height for height in heights if ordered[-1] < height < ordered[0])
 
 
-def _label(axis: Axis, entry: Binned, shown: bool) -> None:
-    set_limits = axis.axes.set_xlim if axis is axis.axes.xaxis else axis.axes.set_ylim
-    set_limits(entry.edges[0], entry.edges[-1])
+def _label(axis: Axis, entry: Binned, each: Shown, shown: bool) -> None:
+    """Ticks, text and limits, and a line at the true value."""
+    axes, low, high = axis.axes, entry.edges[0], entry.edges[-1]
+    across, width = axis is axes.xaxis, high - low
+    if each.truth is not None:
+        place = entry.place(each.truth)
+        if low - width <= place <= high + width:  # any further would squeeze the posterior
+            (axes.axvline if across else axes.axhline)(place, color=ORANGE, lw=1.2)
+            low, high = min(low, place - width / 30), max(high, place + width / 30)
+        elif not len(axes.get_yticks()):
+            note = f"true {each.truth:.3g}, off axis"
+            axes.text(0, 1, note, transform=axes.transAxes, va="top", size=7, color=ORANGE)
+    (axes.set_xlim if across else axes.set_ylim)(low, high)
     axis.set_major_locator(MaxNLocator(3, integer=entry.whole, min_n_ticks=2 - entry.whole))
     axis.set_tick_params(labelsize=8, label1On=shown)
     if shown:

@@ -7,8 +7,9 @@ import io
 from matplotlib.figure import Figure
 
 from ..formatting import shortened
+from ..record import Record
 
-BLUE, RED, GREY = "#2b6cb0", "#c53030", "#718096"
+BLUE, RED, GREY, ORANGE = "#2b6cb0", "#c53030", "#718096", "#dd6b20"
 
 
 class Picture(Figure):
@@ -23,6 +24,16 @@ class Picture(Figure):
 def new_figure(width: float, height: float) -> Figure:
     """A figure of that size in inches, which makes room for its labels."""
     return Picture(figsize=(width, height), dpi=120, layout="constrained")
+
+
+def add_title(figure: Figure, result: Record, shown: int, total: int, about: str = "") -> None:
+    """Say what the figure shows, what it leaves out, and if the result is in doubt."""
+    parts = [] if result.reliable else ["Not reliable: see the summary"]
+    parts += [about] if about else []
+    parts += [f"{shown:,} of {total:,} entries"] if shown < total else []
+    if parts:
+        text = ". ".join(parts)
+        figure.suptitle(text, fontsize=10, color=GREY if result.reliable else RED, wrap=True)
 
 
 def literal(name: str, width: int = 24) -> str:

@@ -1,0 +1,98 @@
+"""The posterior predictive check: the data beside data that the fitted model makes up."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ...core.errors import PMCError, warn
+from .. import observed
+from ..record import Record, equal_weight_rows
+from .binning import binned
+from .style import BLUE, ORANGE, add_title, literal, new_figure
+
+_SITES = 4  # a row of panels for each
+_REPLICATES, _FEWEST_REPLICATES = 400, 20  # as many as fit in this many numbers:
+_BUDGET = 2**23
+_INTERVALS = 200  # more would run together
+_BAND = (0.05, 0.5, 0.95)
+
+
+def check(result: Record) -> Figure | None:
+    """For the largest observed sites, a histogram and each observation's interval."""
+    try:
+        sites = _sites(result)
+    except PMCError as error:
+        warn(f"The predictive check is left out. {error}")
+        return None
+    if not sites:
+        return None
+    names = sorted(sites, key=lambda name: -len(sites[name][0]))[:_SITES]
+    figure = new_figure(10, 3.1 * len(names) + 0.3)
+    for name, (left, right) in zip(
+        names, figure.subplots(len(names), 2, squeeze=False), strict=True
+    ):
+        _histograms(left, literal(name), *sites[name])
+        _intervals(right, literal(name), *sites[name])
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    about = f", for {len(names)} of {len(sites):,} sites" if len(names) < len(sites) else ""
+    add_title(figure, result, 0, 0, f"The data beside the model's replicates{about}")
+    return figure
+
+
+def _sites(result: Record) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The unmasked data `[n]` and their replicates `[draws, n]`, by site."""
+    data = observed.observations(result)
+    if not (size := sum(each.numel() for each in data.values())):
+        return {}
+    rows = equal_weight_rows(result, min(_REPLICATES, max(_FEWEST_REPLICATES, _BUDGET // size)))
+    tables = {
+        name: torch.cat([data[name][None].double(), draws.double()]).reshape(len(rows) + 1, -1)
+        for name, draws in observed.replicates(result, rows, data).items()
+    }
+    singles = [name for name, table in tables.items() if table.shape[1] == 1]
+    if len(singles) > _SITES:  # a model that observes in a loop
+        pooled = torch.cat([tables.pop(name) for name in singles], 1)
+        tables[f"{singles[0]} … {singles[-1]}"] = pooled
+    seen = {name: table[:, table[0].isfinite()].numpy() for name, table in tables.items()}
+    return {name: (table[0], table[1:]) for name, table in seen.items() if table.size}
+
+
+def _histograms(axes: Axes, name: str, data: np.ndarray, replicates: np.ndarray) -> None:
+    table = np.vstack([data, replicates])
+    weights = np.full(table.shape, 0.5 / replicates.size)
+    weights[0] = 0.5 / len(data)  # the axis covers both alike
+    entry = binned(name, table.ravel(), weights.ravel(), int(np.clip(len(data) ** 0.5, 6, 40)))
+    bins = entry.bins.reshape(table.shape) + 1
+    counts = np.array([np.bincount(row, minlength=entry.size + 1) for row in bins])
+    low, median, high = np.quantile(counts[1:, 1:], _BAND, axis=0)
+    band = {"fill": True, "color": BLUE, "alpha": 0.25, "label": "90% of replicates"}
+    axes.stairs(high, entry.edges, baseline=low, **band)
+    axes.stairs(median, entry.edges, baseline=None, color=BLUE, label="their median")
+    axes.plot(entry.centres, counts[0, 1:], "o", color=ORANGE, ms=4, label="data", clip_on=False)
+    if counts[0, 0]:
+        axes.set_title(f"{counts[0, 0]:,} of {len(data):,} observations off axis", fontsize=9)
+    axes.set(xlabel=entry.label, ylabel="count", ylim=(0, 1.25 * axes.dataLim.y1 or 1))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=entry.whole))
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.legend(frameon=False, fontsize=8, ncols=3, loc="upper center")
+
+
+def _intervals(axes: Axes, name: str, data: np.ndarray, replicates: np.ndarray) -> None:
+    # At these ranks of the sorted replicates, a fresh one falls inside with chance 90%.
+    low, median, high = np.quantile(replicates, _BAND, axis=0, method="weibull")
+    inside = np.mean((low <= data) & (data <= high))
+    places = np.linspace(0, len(data) - 1, min(len(data), _INTERVALS)).round().astype(int)
+    kept = np.lexsort((replicates.mean(0), median))[places]
+    width = float(np.clip(150 / len(places), 1, 6))
+    axes.vlines(places + 1, low[kept], high[kept], color=BLUE, alpha=0.3, lw=width)
+    axes.plot(places + 1, median[kept], "_", color=BLUE, ms=width)
+    axes.plot(places + 1, data[kept], "o", color=ORANGE, ms=min(4, 1.5 + width))
+    some = f" ({len(places)} shown)" if len(places) < len(data) else ""
+    axes.set(xlabel=f"observation, by predicted median{some}", ylabel=name)
+    axes.set_title(f"{inside:.0%} of the data lie in their 90% intervals", fontsize=9)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
