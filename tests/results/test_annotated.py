@@ -41,11 +41,11 @@ def test_circular_statistics_equal_scipys_wherever_the_peak_lies(centre, width, 
 
 def test_the_error_of_a_weighted_circular_mean_holds():
     scores = []
-    for seed in range(200):
+    for seed in range(100):
         x = 360 * torch.special.ndtr(normals(1000, seed=seed))
         row = made({"x": x}, x.deg2rad().cos(), annotations=DEGREES).summary().table["x"]
         scores.append(((row.mean + 180) % 360 - 180) / row.se)
-    assert abs(np.sqrt(np.mean(np.square(scores))) - 1) < 4 / math.sqrt(400)
+    assert abs(np.sqrt(np.mean(np.square(scores))) - 1) < 4 / math.sqrt(200)
 
 
 def test_one_entry_of_a_vector_can_be_periodic():

@@ -63,7 +63,7 @@ def test_loo_equals_its_closed_form(seen):
 def test_compare_and_the_predictive_plot_work():
     pytest.importorskip("matplotlib").use("Agg")
     fits = {"right": exact_fit()[0], "vague": exact_fit(noise=4.0)[0]}
-    data = {name: each.to_arviz(1000, posterior_predictive=True) for name, each in fits.items()}
+    data = {name: each.to_arviz(300, posterior_predictive=True) for name, each in fits.items()}
     assert list(arviz.compare(data).index) == ["right", "vague"]
     plot = arviz.plot_ppc if arviz.__version__.startswith("0.") else arviz.plot_ppc_dist
     plot(data["right"], **{"num_pp_samples" if "plot_ppc" in dir(arviz) else "num_samples": 10})

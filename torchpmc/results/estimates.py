@@ -17,8 +17,10 @@ from .entries import Entry, entries, stacked
 from .record import Record
 
 _BLOCK = 2**19  # numbers handled at once, which bounds the memory of the temporaries
-# An estimate rests on a few draws if it is no surer than a mean of this many would be.
-_FEW_DRAWS = 5
+# An estimate rests on a few draws if its terms count for fewer than this, as those of an event in
+# ten draws do, and for less than this share of the ESS.
+_FEW_TERMS, _FEW_SHARE = 40, 0.05
+_FEW_WITH_TAIL = 5  # or for fewer than this with their tail's error, which is an upper bound
 _MIN_ESS = 100  # below it the whole result is flagged, and naming single estimates adds nothing
 
 
@@ -77,13 +79,13 @@ class Block:
     def rests_on_few(self, power: int) -> Tensor:
         """Whether a few draws decide the mean (`power` 1) or the sd (2).
 
-        The count is (Σ t / se(Σ t))² for t = w |h - mean|^power, an ESS for that one estimate.
+        The terms t = w |h - mean|^power count as (Σ t)² / Σ t², an ESS for that one estimate.
         """
-        terms = self.deviations.abs().pow(power) * self.weights
-        total = terms.sum(1)
-        error = error_of_sum(terms - total[:, None] * self.weights)
-        enough = self.weights.square().sum() * _MIN_ESS <= 1
-        return enough & (total < math.sqrt(_FEW_DRAWS) * error)
+        terms = self.deviations.abs().pow_(power).mul_(self.weights)
+        total, ess = terms.sum(1), 1 / float(self.weights.square().sum())
+        few = total < math.sqrt(min(_FEW_TERMS, _FEW_SHARE * ess)) * terms.norm(dim=1)
+        error = error_of_sum(terms.addr_(total, self.weights, alpha=-1))
+        return (few | (total < math.sqrt(_FEW_WITH_TAIL) * error)) & (ess >= _MIN_ESS)
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         """The inverse `[len(levels), k]` of the weighted CDF; NaN for an entry that holds a NaN."""
@@ -91,7 +93,8 @@ class Block:
         if self._turning:
             line = line.clone()
             line[self._turning] = self.deviations[self._turning]
-        order = line.argsort(dim=1)
+        # On a CPU, NumPy sorts several times faster.
+        order = torch.from_numpy(line.detach().numpy().argsort()) if line.is_cpu else line.argsort()
         cumulative = self.weights[order].cumsum(1)
         wanted = line.new_tensor(levels) * cumulative[:, -1:]
         index = torch.searchsorted(cumulative, wanted).clamp_max(line.shape[1] - 1)

@@ -76,7 +76,7 @@ def _interval_text(each: Shown) -> str:
     low, _, median, _, high = each.quantiles
     scale = min(median - low, high - median) or high - low
     below, above = (number(gap, gap, 2) for gap in (median - low, high - median))
-    return f"{number(median, scale, 2)} −{below} +{above}"
+    return f"${number(median, scale, 2)}_{{-{below}}}^{{+{above}}}$".replace("e-", "e{-}")
 
 
 def _histogram(axes: Axes, entry: Binned, weights: np.ndarray) -> None:

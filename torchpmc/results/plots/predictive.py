@@ -66,7 +66,7 @@ def _histograms(axes: Axes, name: str, data: np.ndarray, replicates: np.ndarray)
     table = np.vstack([data, replicates])
     weights = np.full(table.shape, 0.5 / replicates.size)
     weights[0] = 0.5 / len(data)  # the axis covers both alike
-    entry = binned(name, table.ravel(), weights.ravel(), int(np.clip(len(data) ** 0.5, 6, 40)))
+    entry = binned(name, table.ravel(), weights.ravel(), int(np.clip(len(data) ** 0.5, 12, 40)))
     bins = entry.bins.reshape(table.shape) + 1
     counts = np.array([np.bincount(row, minlength=entry.size + 1) for row in bins])
     low, median, high = np.quantile(counts[1:, 1:], _BAND, axis=0)
