@@ -25,6 +25,8 @@ from ..mixture.components import Components, mixture_of, triangular
 from ..state import State
 from .newton import Modes, find_modes
 
+FAR_FROM_NORMAL = "its effects are far from normal given its global parameters"
+
 
 def search(job: Job, state: State) -> State:
     """Start the run on the globals, or say why the model does not suit this method."""
@@ -50,6 +52,8 @@ def _prepared(job: Job, gradient: CountedGradient) -> tuple[Effects, Modes, Kern
     for _ in range(tuning.MAX_SPLITS):
         if isinstance(split, str):
             return split
+        if job.method == "auto" and _is_hopeless(Effects.first(split, job.like), gradient):
+            return FAR_FROM_NORMAL
         marginal = LaplaceMarginal(
             _first_effects(split, gradient, job.like), gradient, remember=True
         )
@@ -69,6 +73,19 @@ def _prepared(job: Job, gradient: CountedGradient) -> tuple[Effects, Modes, Kern
     mixture = mixture_of(_components(modes, job.like))
     tried = _tried(job, effects, gradient, modes)
     return tried if isinstance(tried, str) else (tried, modes, mixture)
+
+
+def _is_hopeless(effects: Effects, gradient: CountedGradient) -> bool:
+    """Where Hessians are costly, try the normal at small, usual and large scales before searching."""
+    if effects.split.structure.num_colours < tuning.COSTLY_COLOURS:
+        return False
+    globals_ = effects.scales.new_tensor([[-1.0], [0.0], [1.0]]).expand(
+        3, len(effects.split.columns)
+    )
+    found = effects.normal(gradient, globals_, effects.predictor(globals_), tuning.FAR_NEWTON_STEPS)
+    draws = (effects.draw(gradient, globals_, found) for _ in range(tuning.EFFECT_STARTS))
+    log_weights = torch.stack([each.log_target - each.log_effects for each in draws])
+    return not (log_weights.var(0) < tuning.HOPELESS_VARIANCE).any()
 
 
 def _first_effects(split: Split, gradient: CountedGradient, like: Tensor) -> Effects:
@@ -143,7 +160,7 @@ def _tried(job: Job, effects: Effects, gradient: CountedGradient, modes: Modes) 
         return best[1]
     if job.method == "conditional":
         return trial
-    return "its effects are far from normal given its global parameters"
+    return FAR_FROM_NORMAL
 
 
 def _efficiency(log_weights: Tensor) -> float:
