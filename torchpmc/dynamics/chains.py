@@ -21,6 +21,7 @@ ACCEPTANCE = 0.85  # above the usual 0.8, as one step size must serve every chai
 STRAGGLING = 10.0  # sds of a normal's log density: a chain so far below the rest is not in the mass
 WORK_VARIANCE = 1.5  # of a path's log weight: below it, more paths do as well as longer ones
 MAX_ANNEALING_STEPS = 4096
+TRIAL_PATHS = 32  # for each angle of annealing
 
 
 class Move(NamedTuple):
@@ -47,6 +48,7 @@ class Chains:
     rounds: int = 0  # of warm-up
     unrest: float = math.inf  # how much the last round changed the metric, as a log stretch
     annealing_steps: int = 0
+    steps_per_turn: int = 0
     works: Tensor | None = None  # `[2, paths, chains]`: toward the target, and back
     divergences: int = 0  # since the chains were frozen
 
@@ -116,15 +118,36 @@ class Chains:
         total = self.divergences + window.divergences
         return replace(self, points=window.points[-1], divergences=total), window
 
-    @property
-    def steps_per_turn(self) -> int:
-        """Annealing has no Metropolis test, so it takes half the step, and an eighth of a turn."""
-        return min(max(8, math.ceil(4 * math.pi / self.step_size)), MAX_ANNEALING_STEPS)
+    def ready_to_anneal(self, gradient: Gradient) -> Chains:
+        """Choose the angle of annealing by trial.
+
+        Having no Metropolis test it may need half the chains' step. But it turns the normal part
+        exactly, so near a normal it can take an eighth of a turn.
+        """
+        safe = min(max(8, math.ceil(4 * math.pi / self.step_size)), MAX_ANNEALING_STEPS // 8)
+        turns, whitened = (
+            sorted({max(8, safe // each) for each in (1, 2, 4)}),
+            self.metric.whitened(gradient),
+        )
+        starts = standard_normal(self.points[:TRIAL_PATHS].shape, self.points)
+        # The mean log weight is log Z less a divergence, so higher is better. Blow-ups count much.
+        scores = [
+            anneal(whitened, starts, 2 * safe, turn)
+            .log_weights.nan_to_num(-1e30, -1e30, -1e30)
+            .sort()
+            .values[1:]
+            .mean()
+            for turn in turns
+        ]
+        turn = turns[int(torch.stack(scores).argmax())]
+        return replace(self, annealing_steps=2 * safe // turn * turn, steps_per_turn=turn)
 
     def annealed(self, gradient: Gradient) -> Chains:
         """Add a path from the metric's normal to the target, and one back, for each chain."""
-        whitened, turn = self.metric.whitened(gradient), self.steps_per_turn
-        count = self.annealing_steps or turn
+        if not self.annealing_steps:
+            return self.ready_to_anneal(gradient).annealed(gradient)
+        whitened = self.metric.whitened(gradient)
+        count, turn = self.annealing_steps, self.steps_per_turn
         forward = anneal(whitened, standard_normal(self.points.shape, self.points), count, turn)
         reverse = anneal(whitened, self.metric.white(self.points), count, turn, reverse=True)
         works = torch.stack([forward.log_weights, reverse.log_weights]).double()[:, None]

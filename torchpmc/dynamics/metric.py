@@ -85,5 +85,11 @@ def _principal_axes(white: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
     )
     variances, axes = torch.linalg.eigh(half @ half.T)
     logs = variances.clamp(MAX_STRETCH**-2, MAX_STRETCH**2).log()
-    clear = logs.abs() > 2 * math.log1p(math.sqrt(dim / count))  # the Marchenko-Pastur edge
+    # Noise reaches the Marchenko-Pastur edge, but only that of the gradients' nonlinear part.
+    linear = float(
+        (
+            (white * slopes).sum(0).square() / (white.square().sum(0) * slopes.square().sum(0))
+        ).nanmean()
+    )
+    clear = logs.abs() > 2 * math.log1p(math.sqrt(max(1 - linear, 0.0) * dim / count))
     return axes[:, clear], (logs[clear] / 2).exp()

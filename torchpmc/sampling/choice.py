@@ -56,7 +56,9 @@ def _next_method(job: Job, state: State) -> str | None:
         return "conditional"
     patience = tuning.MIXTURE_PATIENCE * (1 if dim > tuning.SMALL_DIM else 4)
     last = job.run.history[-1]
-    failing = state.stage == "fit" and last.perplexity**2 < tuning.HOPELESS_EFFICIENCY
+    failing = (
+        state.stage == "fit" and last.ess < tuning.HOPELESS_EFFICIENCY * dim * last.num_particles
+    )
     stuck = (failing and state.rounds >= patience) or state.refits >= patience
     return "hamiltonian" if stuck and dim >= tuning.MIN_HAMILTONIAN_DIM else None
 

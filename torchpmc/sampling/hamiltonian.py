@@ -72,7 +72,7 @@ def draw(job: Job, state: State) -> State:
         return state
     length = sum(map(len, run.state.batches[-run.state.num_frozen :])) / len(chains.points)
     wanted = min(length * (tuning.OVERSHOOT * job.goal / ess - 1), length / 2)
-    cost = 2 * (chains.annealing_steps or chains.steps_per_turn) * len(chains.points)
+    cost = 2 * (chains.annealing_steps or 20 * math.pi / chains.step_size) * len(chains.points)
     # The error of log Z is kept in step with the ESS, whose goal is not yet certain.
     on_track = (
         run.history[-1].log_evidence_se <= _evidence_goal(job) * max(1, job.goal / ess) ** 0.5

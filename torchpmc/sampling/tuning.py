@@ -17,7 +17,7 @@ NEARLY_NORMAL_DIM = 300  # and up to here it is tried on a model with no hierarc
 MIN_HIERARCHY_DIM = 8  # below, the mixture copes even with a funnel
 MIN_HAMILTONIAN_DIM = 13  # below, it copes with skew too
 MIXTURE_PATIENCE = 2  # rounds or refits above SMALL_DIM; four times as many below
-HOPELESS_EFFICIENCY = 0.02  # at which chains would cost no more
+HOPELESS_EFFICIENCY = 0.001  # ESS per draw for each dimension, at which chains cost less
 MINOR_MODE = 0.001  # of the mass: chains may leave such a mode out
 MIN_BUDGET_TO_MOVE = 50_000  # evaluations: about a warm-up
 
