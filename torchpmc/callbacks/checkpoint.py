@@ -29,7 +29,7 @@ from .migration import migrated
 KIND, VERSION = "checkpoint", 2
 # Settings that say how far or where to run, rather than what is being run.
 MAY_CHANGE = ("max_iterations", "ess", "max_evaluations", "max_seconds", "device")
-_COUNTERS = ("index", "num_frozen", "num_evaluations", "num_failures", "valid_from")
+_COUNTERS = ("index", "num_frozen", "num_evaluations", "num_failures", "valid_from", "verified")
 
 
 class Checkpoint(Callback):

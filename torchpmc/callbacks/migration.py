@@ -16,7 +16,7 @@ def migrated(tensors: dict[str, Tensor], meta: dict[str, Any]) -> Stored:
 
 def _from_format_1(tensors: dict[str, Tensor], meta: dict[str, Any]) -> Stored:
     """Format 1 kept the state of `sample` as a callback's, and had no name for its stage."""
-    meta |= {"memory": {}, "valid_from": 0, "effects": None, "chains": None}
+    meta |= {"memory": {}, "valid_from": 0, "verified": 0, "effects": None, "chains": None}
     if (policy := meta["callbacks"].pop("Policy0", None)) is None:
         return tensors, meta
     memory = policy["memory"]

@@ -63,6 +63,7 @@ class State:
     batches: tuple[Batch, ...] = ()
     num_frozen: int = 0  # how many of the last batches come from one frozen proposal
     num_evaluations: int = 0
+    verified: int = 0  # the number of iterations at the last comparison that passed
     num_failures: int = 0
     failed_point: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()

@@ -83,7 +83,8 @@ class Job:
     @property
     def evaluations_left(self) -> float:
         """What both budgets still allow."""
-        return min(self.budget.evaluations, self._deadline) - self.run.num_evaluations
+        reserve = min(2 * self.run.target.check_reserve, self.budget.evaluations // 2)
+        return min(self.budget.evaluations - reserve, self._deadline) - self.run.num_evaluations
 
     @property
     def allowance(self) -> float:
@@ -182,5 +183,5 @@ class Job:
             pairs = zip(moves_of(run.proposal), run.proposal.alpha.tolist(), strict=True)
             least = len(chains.points) * (1 + 2 * max(m.num_steps for m, a in pairs if a > 0))
         if run.state.batches and self.evaluations_left < least:
-            spent = budget.evaluations - run.num_evaluations < least
+            spent = self._deadline - run.num_evaluations >= least
             run.stop("max_evaluations" if spent else "max_seconds")

@@ -62,7 +62,6 @@ class Run:
         self.stop_reason: str | None = None
         self._open = ExitStack()
         self._started = self._unsaved = self._finished = False
-        self._verified = -1  # the number of iterations at the last comparison that passed
         self._room = 2**20  # numbers in an iteration that are known to fit
 
     @property
@@ -150,14 +149,15 @@ class Run:
 
     def verify(self) -> bool:
         """Whether the target's fast density holds at the latest draws. If not, they are void."""
-        if self._verified == len(self.history):
+        if self.state.verified == len(self.history):
             return True
-        batch = self.population
+        batch, before = self.population, self._checks_spent
         with self.plan.stream(self.state.index, Stream.VERIFY, shared=True), torch.no_grad():
             rows = shuffled_indices(batch.all_log_weights, VERIFIED_DRAWS)
             holds = self.target.verify(self.ranks.gather(batch.particles, len(batch))[rows])
+        self.spend(self._checks_spent - before)
         if holds:
-            self._verified = len(self.history)
+            self.state = replace(self.state, verified=len(self.history))
         else:
             self.state = replace(self.state, valid_from=len(self.history))
         return holds
@@ -240,13 +240,18 @@ class Run:
         over = self.state.num_frozen or 2 * len(self.history) >= self.max_iterations
         return {"adaptation": None} if self.state.chains is not None and over else {}
 
+    @property
+    def _checks_spent(self) -> int:
+        """The evaluations of the target's own checks, which count where there is a budget."""
+        return self.target.num_check_evaluations if "max_evaluations" in self.settings else 0
+
     def _callbacks(self, saving: bool) -> list[Any]:
         return [each for each in self.callbacks if each.saves_the_others == saving]
 
     @torch.no_grad()
     def _checked_result(self, review: Callable[[Result], Result]) -> Result:
         self.verify()
-        state, plan = self.state, self.plan
+        state, plan, before = self.state, self.plan, self._checks_spent
         pooled = plan.reuse is not None and plan.reuse.estimates
         valid = self.history[state.valid_from :]
         frozen = 0 if pooled and state.chains is None else state.num_frozen
@@ -258,7 +263,8 @@ class Run:
             result = review(result)
             reasons = [doubt for each in self.callbacks for doubt in each.doubts(self, result)]
             reasons += reasons_for_doubt(facts, result)
-        return replace(result, reasons=(*result.reasons, *reasons))
+        spent = result.num_evaluations + self._checks_spent - before
+        return replace(result, reasons=(*result.reasons, *reasons), num_evaluations=spent)
 
     def _warn_about(self, result: Result) -> None:
         counted = self.history[-self.state.num_frozen :]  # all of them, if none is frozen
