@@ -1,9 +1,12 @@
 import errno
 import io
 import math
+import re
 import shutil
 import subprocess
 import sys
+import threading
+import time
 from collections import defaultdict
 
 import pytest
@@ -13,7 +16,9 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 from torch.distributions import Normal
 
 import torchpmc as pmc
+from torchpmc.callbacks import charts, display, progress
 from torchpmc.callbacks.event_file import EventFile
+from torchpmc.core.diagnostics import Iteration
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpmc.UnreliableWarning")
 
@@ -180,3 +185,70 @@ def test_progress_on_a_terminal_ends_with_its_run(monkeypatch):
     assert "━" in terminal.getvalue()
     assert "iteration 3" in terminal.getvalue().splitlines()[-2]
     assert sys.stderr is terminal
+
+
+def test_tensorboard_opens_on_the_estimates(tmp_path):
+    fit(pmc.TensorBoardLogger(tmp_path), kernels=12, iterations=2)
+    opened = sorted({tag.partition("/")[0] for tag in logged(tmp_path)})[:2]
+    tags = [tag for tag in logged(tmp_path) if tag.partition("/")[0] in opened]
+    assert {"Estimates/ess", "Estimates/log_evidence"} <= set(tags) and len(tags) < 6
+
+
+def test_what_markov_chains_lack_is_left_out():
+    nan = math.nan
+    iteration = Iteration(0, ("short",), (1.0,), 128, 50.0, nan, nan, nan, nan)
+    values = {value.tag: value.simple_value for value in charts.scalars(iteration)}
+    assert values["ess"] == 50 and not any(map(math.isnan, values.values()))
+    assert progress._estimates(1, iteration) == "iteration 1  ESS 50"
+
+
+class Notebook:
+    """Stands in for IPython, and for the handle of one output."""
+
+    kernel = None
+
+    def __init__(self):
+        self.outputs, self.texts = 0, []
+
+    def get_ipython(self):
+        return self
+
+    def display(self, data, raw, display_id):
+        self.outputs += 1
+        self.update(data, raw)
+        return self
+
+    def update(self, data, raw):
+        self.texts.append(data["text/plain"])
+
+
+@pytest.mark.parametrize("in_notebook", [False, True])
+def test_progress_shows_while_the_search_is_busy(in_notebook, monkeypatch):
+    monkeypatch.setattr(display, "TICK", 0.001)
+    monkeypatch.setattr(display, "FIRST_LINE", 0.0)
+    monkeypatch.setattr(sys, "stderr", log := io.StringIO())
+    notebook, threads = Notebook(), threading.active_count()
+    for name in ("IPython", "IPython.display") * in_notebook:
+        monkeypatch.setitem(sys.modules, name, notebook)
+
+    def shown():
+        return "\n".join(notebook.texts) if in_notebook else log.getvalue()
+
+    class Waiting(pmc.Callback):
+        def prepare(self, run):
+            self.run = run
+
+        def log_prob(self, x):
+            if self.run.stage == "search" and self.run.num_evaluations:
+                for _ in range(5000):
+                    if f"search  {self.run.num_evaluations:,} evaluations" in shown():
+                        break
+                    time.sleep(0.001)
+            return -x.square().sum(1)
+
+    waiting = Waiting()
+    target = pmc.Target(waiting.log_prob, 1)
+    result = pmc.sample(target, ess=100, seed=0, callbacks=[waiting, pmc.ProgressBar()])
+    assert re.search(r"\d:\d\d  search  [1-9][\d,]* evaluations", shown())
+    assert f"{result.num_evaluations:,} evaluations" in shown().splitlines()[-1]
+    assert notebook.outputs == in_notebook and threading.active_count() == threads

@@ -2,6 +2,7 @@ import math
 from pathlib import Path
 
 import pytest
+from scipy.special import i0
 
 import torchpmc as pmc
 from torchpmc.cli.config import parse, read_config
@@ -94,6 +95,12 @@ def exponentials(x, rate):
 def pointwise(point, centre):
     return -0.5 * np.sum((point - centre) ** 2)
 
+def widened(u):
+    return 4 * u - 1
+
+def turning(x):
+    return (3 * x[:, 0].cos()).double()
+
 target = torchpmc.Target(lambda x: -x.abs().sum(1), 1)
 """
 
@@ -110,6 +117,26 @@ target = torchpmc.Target(lambda x: -x.abs().sum(1), 1)
             "{log_likelihood: own.py:pointwise, blackbox: true, args: {centre: [1]},"
             " prior: {class_path: Normal, init_args: {loc: 0.0, scale: 1.0}}}",
             -0.25 - math.log(2) / 2,
+        ),
+        (
+            "{log_likelihood: own.py:pointwise, blackbox: true, args: {centre: [1]},"
+            " prior: {class_path: scipy.stats.norm, init_args: {loc: 0, scale: 1}}}",
+            -0.25 - math.log(2) / 2,
+        ),
+        (
+            "{log_likelihood: own.py:pointwise, args: {centre: [1]}, unit_cube: own.py:widened,"
+            " dim: 1, names: [a]}",
+            math.log(math.sqrt(2 * math.pi) * math.erf(math.sqrt(2)) / 4),
+        ),
+        (
+            "{log_prob: own.py:turning, dim: 1, names: [a], periodic: {a: [0, 6.283185307179586]}}",
+            math.log(2 * math.pi * i0(3)),
+        ),
+        (
+            "{log_likelihood: sine.py:log_likelihood, args: {y: [1]}, periodic: phase, prior:"
+            " {amplitude: 0, noise: 1.0,"
+            " phase: {class_path: Uniform, init_args: {low: 0.0, high: 1.0}}}}",
+            -0.5 - math.log(2 * math.pi) / 2,
         ),
     ],
 )

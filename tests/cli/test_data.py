@@ -155,7 +155,13 @@ def test_summary_rows_are_refused_or_dropped(middle, end, row, tmp_path):
 
 @pytest.mark.parametrize(
     ("middle", "end"),
-    [("", "SD,7\n"), ("Max,5\n", "N,7\n"), ("mean,5\n", "mean,2\n"), ("", "Total Recall,5\n")],
+    [
+        ("", "SD,7\n"),
+        ("Max,5\n", "N,7\n"),
+        ("mean,5\n", "mean,2\n"),
+        ("", "Total Recall,5\n"),
+        ("total,5\ntotal,6\n", ""),
+    ],
 )
 def test_labels_that_only_sound_like_summaries_are_data(middle, end, tmp_path):
     content = ROWS.format(middle, end)

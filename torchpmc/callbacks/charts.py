@@ -18,6 +18,7 @@ from ..core.weights import log_total, normalized
 from ..engine.batch import Batch
 from ..results.entries import entries, spread
 from ..targets import BaseTarget
+from ..targets.description import Annotations
 
 Value: TypeAlias = summary_pb2.Summary.Value
 
@@ -43,7 +44,9 @@ def scalars(iteration: Iteration) -> list[Value]:
     return [Value(tag=tag, simple_value=x) for tag, x in numbers.items() if not math.isnan(x)]
 
 
-def histograms(population: Batch, target: BaseTarget, num_parameters: int) -> list[Value]:
+def histograms(
+    population: Batch, target: BaseTarget, num_parameters: int, annotations: Annotations | None
+) -> list[Value]:
     """The histogram of log(N w), and weighted ones of the first parameters."""
     alive = population.log_weights.isfinite().nonzero()[:, 0]
     if len(alive) == 0:
@@ -55,7 +58,7 @@ def histograms(population: Batch, target: BaseTarget, num_parameters: int) -> li
         with seeded(0, device=logs.device):
             rows, repeats = systematic(normalized(logs), _DRAWS).unique(return_inverse=True)
             values = target.values(population.particles[alive[rows]])
-        for entry in spread(entries(values), num_parameters):
+        for entry in spread(entries(values, None, annotations), num_parameters):
             found += _histogram(f"parameters/{entry.label}", entry.column(values)[repeats])
     return found
 

@@ -52,7 +52,7 @@ class ProgressBar(Callback):
         if latest := run.history[-1:]:
             detail += f"  {_estimates(latest[0].index + 1, latest[0])}"
         stage = "stopping" if run.stop_reason == "interrupted" else run.stage
-        return Status("running" if stage == "start" and latest else stage, detail, run.progress)
+        return Status(stage, detail, run.progress)
 
 
 def _estimates(count: int, latest: Iteration | Result) -> str:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ..core.diagnostics import Iteration
 from ..core.errors import PMCError, warn, whole_number
 from ..core.files import PathLike, as_path
+from ..targets.description import Annotations
 from ..training.callback import Callback
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class TensorBoardLogger(Callback):
         self._file: EventFile | None = None
         self._place: dict[str, Any] = {}  # the file's folder within `dir`, and its run's key
         self._active = self._settings_logged = False
+        self._annotations: Annotations | None = None  # the labels in the histograms' tags
 
     def prepare(self, run: Run) -> None:
         run.ranks.from_main(self._require_writable)
@@ -59,7 +61,7 @@ class TensorBoardLogger(Callback):
                 self._catch_up(run)
 
     def close(self) -> None:
-        self._file, self._place, self._active = None, {}, False
+        self._file, self._place, self._active, self._annotations = None, {}, False, None
 
     def state_dict(self) -> dict[str, Any]:
         return dict(self._place)
@@ -80,7 +82,11 @@ class TensorBoardLogger(Callback):
                 values.append(charts.settings_table(run.settings))
                 self._settings_logged = True
             if iteration is run.history[-1]:  # earlier populations are gone
-                values += charts.histograms(run.population, run.target, self.max_histograms)
+                if self.max_histograms and self._annotations is None:
+                    self._annotations = run.target.annotations()
+                values += charts.histograms(
+                    run.population, run.target, self.max_histograms, self._annotations
+                )
             file.append(values)
 
     def _claim(self, run: Run) -> EventFile:

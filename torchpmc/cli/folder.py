@@ -28,8 +28,16 @@ CONFIG, SUMMARY, RESULT = "config.yaml", "summary.json", "result.safetensors"
 CHECKPOINT, TENSORBOARD, PLOTS = "checkpoint.safetensors", "tensorboard", "plots"
 ORIGIN = "paths_from"  # the key by which a resolved config finds the original's folder
 FITTED = "fitted_to"  # the key under which it records the data and the density of its result
-_PICTURES = ("corner", "marginals", "alpha", "convergence", "weights", "chains", "forest")
-_PICTURES += ("predictive",)
+_PICTURES = (
+    "corner",
+    "marginals",
+    "alpha",
+    "convergence",
+    "weights",
+    "chains",
+    "forest",
+    "predictive",
+)
 _OWN: tuple[str, ...] = (CHECKPOINT, RESULT, SUMMARY, f"{TENSORBOARD}/**/events.out.tfevents.*")
 _OWN += tuple(f"{PLOTS}/{name}.png" for name in _PICTURES)
 

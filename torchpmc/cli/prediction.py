@@ -30,7 +30,8 @@ class NewTable:
     """The arguments for the rows of `path`, which takes the place of the run's most similar file.
 
     Attributes:
-        own: The columns that come from `path`.
+        replaced: The names of the columns that came from that file.
+        own: Those of them that `path` has.
         size, size_before: Its number of rows, and that of the file which it replaces.
         notes: What was left out of it.
     """
@@ -38,13 +39,13 @@ class NewTable:
     def __init__(self, path: Path, training: Arguments) -> None:
         self.path, self._training = path, training
         data = training.data
-        self._file, replaced = _open(path, training)
-        self.own = {name: self._file.column(name) for name in replaced if self._file.has(name)}
+        self._file, self.replaced = _open(path, training)
+        self.own = {name: self._file.column(name) for name in self.replaced if self._file.has(name)}
         self.size = _usual_length(list(self.own.values()))
         self.size_before = _usual_length([data.columns[name] for name in self.own])
         self.notes = self._file.notes
         columns = dict(data.columns) | self.own
-        for name in replaced:
+        for name in self.replaced:
             old = data.columns[name]
             if name not in self.own and old.cells.ndim:
                 shape = (self.size, *old.cells.shape[1:])
@@ -80,7 +81,10 @@ class NewTable:
         known, values = self._training.data.values[name], self._data.values[name]
         turns = (torch.arange(len(values)) + phase) % 2 == 0
         turns = turns.reshape(-1, *[1] * (values.dim() - 1))
-        stand_ins = torch.where(turns, known.amin(0), known.amax(0))
+        low, high = known.amin(0), known.amax(0)
+        if known.is_floating_point():  # a column that never varied may still matter
+            high = high + (high == low)
+        stand_ins = torch.where(turns, low, high)
         return torch.where(self._data.holes[name], stand_ins, values.to(known.dtype))
 
     def _needed(self, name: str) -> PMCError:
@@ -104,7 +108,7 @@ def warn_if_rows_interact(result: Result, training: Arguments, table: NewTable) 
     size, longer = table.size_before, {}
     for name, value in data.values.items():
         if (
-            table.own.keys() & data.requests[name].columns
+            set(table.replaced) & set(data.requests[name].columns)
             and torch.is_tensor(value)
             and value.dim()
         ):

@@ -46,26 +46,28 @@ def build_target(entry: Any, builder: Builder) -> tuple[BaseTarget, Arguments]:
             f"{name!r} has missing cells, which only a Pyro model can have masked for it. Use"
             " `missing: drop`, or give the function a mask under target.args: `seen: {present: y}`."
         )
-    options = {}
-    if entry.get("periodic") is not None:
-        periodic = entry["periodic"]
-        lone = not isinstance(periodic, (list, dict))
-        options["periodic"] = [periodic] if lone else periodic
-    density = _density(function, arguments.values, entry.get("blackbox", in_cube), builder)
-    if in_cube:
-        require(["dim"], entry, "target")
+    periodic, names = entry.get("periodic"), entry.get("names")
+    periodic = [periodic] if isinstance(periodic, (str, int)) else periodic
+    numpy = _numpy_options(entry.get("blackbox", False), builder)
+    numpy = {} if in_cube and numpy is None else numpy
+    values = arguments.values
+    if numpy is not None:
+        values = {k: v.numpy() if torch.is_tensor(v) else v for k, v in values.items()}
+    density: Callable[..., Any] = partial(function, **values)
+    require(["dim" if in_cube or kind == "log_prob" else "prior"], entry, "target")
+    if in_cube and numpy is not None:
         transform = builder.function(entry["unit_cube"], "target.unit_cube")
-        names = entry.get("names")
-        return Posterior.from_unit_cube(
-            transform, density, entry["dim"], names, **options
-        ), arguments
+        how = {"vectorized": numpy.get("vectorized", False), "pool": numpy.get("executor")}
+        cube = Posterior.from_unit_cube(
+            transform, density, entry["dim"], names, periodic=periodic, **how
+        )
+        return cube, arguments
+    density = density if numpy is None else blackbox(density, **numpy)
     if kind == "log_likelihood":
-        require(["prior"], entry, "target")
         prior = builder.build(entry["prior"], "target.prior")
-        return Posterior(prior, density, **options), arguments
-    require(["dim"], entry, "target")
-    options |= {"support": _support(entry.get("support", "real"), builder)}
-    return Target(density, entry["dim"], names=entry.get("names"), **options), arguments
+        return Posterior(prior, density, periodic=periodic), arguments
+    support = _support(entry.get("support", "real"), builder)
+    return Target(density, entry["dim"], support=support, names=names, periodic=periodic), arguments
 
 
 def _pyro_target(model: Callable[..., Any], arguments: Arguments) -> PyroTarget:
@@ -77,16 +79,14 @@ def _pyro_target(model: Callable[..., Any], arguments: Arguments) -> PyroTarget:
     return target.labelled(arguments.data.levels)
 
 
-def _density(
-    function: Callable[..., Any], arguments: dict[str, Any], numpy: Any, builder: Builder
-) -> Callable[..., Any]:
-    if numpy is False:
-        return partial(function, **arguments)
+def _numpy_options(entry: Any, builder: Builder) -> dict[str, Any] | None:
+    """The arguments of `blackbox`, or None for a function in torch."""
+    if entry is False:
+        return None
     options = section(
-        None if numpy is True else numpy, "target.blackbox", ("vectorized", "executor")
+        None if entry is True else entry, "target.blackbox", ("vectorized", "executor")
     )
-    arrays = {k: v.numpy() if torch.is_tensor(v) else v for k, v in arguments.items()}
-    return blackbox(partial(function, **arrays), **builder.build(options, "target.blackbox"))
+    return builder.build(options, "target.blackbox")
 
 
 def _support(entry: Any, builder: Builder) -> Any:

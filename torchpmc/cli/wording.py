@@ -13,7 +13,14 @@ from ..core.errors import PMCError
 _SHARED = ("device", "dtype", "chunk_size", "on_nan", "reuse", "callbacks")
 SECTION_KEYS = {
     "sample": ("ess", "max_evaluations", "max_seconds", "method", "globals", "search_effort"),
-    "trainer": ("num_particles", "max_iterations", "weighting", "adaptation", "resampling"),
+    "trainer": (
+        "num_particles",
+        "max_iterations",
+        "weighting",
+        "adaptation",
+        "resampling",
+        "effects",
+    ),
 }
 _FLAGS = {"initial": "--initial", "seed": "--seed", "names": "--names", "n": "--draws"}
 _FLAGS |= {"periodic": "--target.periodic", "vectorized": "--target.blackbox.vectorized"}
@@ -23,11 +30,12 @@ _PHRASES = {
     r"\bUse Trainer with\b": "Use the keys kernels and trainer, with",
     r"\bweighted=True writes(.*)`n` or `weighted`": r"--weighted writes\1--draws or --weighted",
     r"\bresult\.predictive\(n\), or for chosen rows from \S+": "torchpmc predict.",
+    r"\bperiodic=\{[^}]*\}": "`periodic: {phase: [0, 6.283185307179586]}`",
     r"^n must be": "--draws must be",
     r"^prior must give": "--prior must give",
 }
 _ARGUMENT = re.compile(
-    r"""`(\w+)`|(?<![\w.(])(?<!, )`?(\w+)=(?:torch\.)?("\w+"|\[[^]]*\]|\w+(?:\.\d+)?)`?"""
+    r"""`(\w+)`|(?<![\w.])`?(\w+)=(?:torch\.)?("\w+"|\[[^]]*\]|\w+(?:\.\d+)?)`?"""
     r"|^(\w+)(?= must be| needs| '.*' is not)"
 )
 
@@ -43,6 +51,8 @@ def for_command_line(message: str, section: str) -> str:
     def flag(match: re.Match[str]) -> str:
         quoted, assigned, value, subject = match.groups()
         if (name := quoted or assigned or subject) not in flags or (subject and name in _FLAGS):
+            return match[0]
+        if re.search(r"\w\([^)]*$|\n +.*\Z", match.string[: match.start()]):  # the user's code
             return match[0]
         if value and value[0] == "[":
             return f"{flags[name]} '{value.replace(chr(39), '').replace(chr(34), '')}'"

@@ -74,7 +74,7 @@ def _statistics(draws: dict[str, Tensor]) -> dict[str, np.ndarray]:
     """`_STATISTICS` by row, `[rows, 5]`, for each entry of one row's sites."""
     found = {}
     for entry in entries({site: each[:, 0] for site, each in draws.items()}):
-        values = draws[entry.name][(slice(None), slice(None), *entry.position)].double().numpy()
+        values = draws[entry.name].movedim((0, 1), (-2, -1))[entry.position].double().numpy()
         quantiles = np.quantile(values, [0.05, 0.5, 0.95], axis=0, method="inverted_cdf")
         found[entry.label] = np.stack([values.mean(0), values.std(0, ddof=1), *quantiles], 1)
     return found

@@ -42,7 +42,9 @@ class Dataset:
         training: Dataset | None = None,
     ) -> None:
         self.requests, self.columns, self._training = requests, columns, training
-        self.levels = training.levels if training else self._find_levels()
+        self.levels: dict[str, tuple[str, ...]] = (
+            training.levels if training else self._find_levels()
+        )
         self.calendars: dict[str, Calendar] = {}
         self.holes: dict[str, Tensor] = {}
         self.values: dict[str, Any] = {name: self._value(name) for name in requests}

@@ -19,7 +19,7 @@ def gather(files: Sequence[DataFile], requests: Mapping[str, Request]) -> dict[s
         for request in requests.values()
         for column in request.columns
     }
-    columns = {}
+    columns: dict[str, Column] = {}
     for file in files:
         own = {name: file.column(name) for name, holder in holders.items() if holder is file}
         columns |= _settled(file, own)

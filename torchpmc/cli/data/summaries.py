@@ -10,12 +10,13 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .numbers import numbers
 
-Statistic = Callable[[np.ndarray], float]
+Statistic = Callable[[np.ndarray], Any]
 
 _TOTAL = r"(?:grand |sub[- ]?)?totals?|(?:zwischen)?summe|gesamt(?:summe|ergebnis)?"
 _MEAN = r"mean|average|avg|mittelwert|durchschnitt|moyenne"
@@ -33,9 +34,10 @@ _STATISTICS: dict[str, tuple[Statistic, ...]] = {
     "n|count": (len,),
 }
 _ANY = re.compile(rf"(?<!\w)(?a:{'|'.join(_STATISTICS)})(?![\w/])", re.I)
-_ALWAYS = re.compile(rf"(?:{_TOTAL}):?|.*\b(?:sub[- ]?|grand )total\b.*", re.I)
-_IF_UNIQUE = re.compile(rf"(?:sum|median|{_MEAN}|{_SPREAD})[.:]?", re.I)
+_TOTAL_LABEL = re.compile(rf"(?:{_TOTAL}):?|.*\b(?:sub[- ]?|grand )total\b.*", re.I)
+_LONE_LABEL = re.compile(rf"(?:sum|median|{_MEAN}|{_SPREAD})[.:]?", re.I)
 _LONGEST_LABEL = 60  # characters; longer cells are prose
+_LONGEST_FOOTER = 8  # rows of statistics
 _ROUNDING = 0.02  # the most that a displayed statistic may be off, as a share of it
 _FEWEST_TERMS = 5  # of a total that has no label: shorter columns add up by chance
 _MOST_CHECKS = 200  # of rows with one label, which bounds the time
@@ -50,24 +52,15 @@ def summary_rows(
     """
     count = len(columns[0])
     values = {at: numbers(columns[at], decimal) for at in numeric}
-    found: dict[int, str] = {}
-    suspects: list[tuple[dict[int, str], tuple[Statistic, ...]]] = []
-    for at, cells in enumerate(columns):
-        if at in values and not np.isnan(values[at]).any():
-            continue
-        for word, rows in _labelled(cells, blanks=at == 0 and at not in values).items():
-            if len(rows) == count:
-                continue
-            for row, label in rows.items():
-                if _ALWAYS.fullmatch(label) or (len(rows) == 1 and _IF_UNIQUE.fullmatch(label)):
-                    found[row] = label
-            kinds = (
-                s for pattern, s in _STATISTICS.items() if re.fullmatch(pattern, word or "all")
-            )
-            suspects.append((rows, next(kinds)))
-    labelled = found.keys() | {row for rows, _ in suspects for row in rows}
+    suspects = [
+        _Suspects(rows, word, at == 0)
+        for at, cells in enumerate(columns)
+        if at not in values or np.isnan(values[at]).any()
+        for word, rows in _labelled(cells, blanks=at == 0 and at not in values).items()
+        if len(rows) < count
+    ]
     is_data = np.ones(count, bool)
-    is_data[list(labelled)] = False
+    is_data[[row for each in suspects for row in each.rows]] = False
 
     def agrees(row: int, statistics: tuple[Statistic, ...]) -> bool:
         shown = [at for at in numeric if not np.isnan(values[at][row])]
@@ -76,22 +69,45 @@ def summary_rows(
             for block in _blocks(is_data, row)
         )
 
-    for rows, statistics in suspects:
-        checked = list(rows)[:_MOST_CHECKS]
-        if 2 * sum(agrees(row, statistics) for row in checked) > len(checked):
-            found |= rows
+    found: dict[int, str] = {}
+    for each in suspects:
+        checked = list(each.rows)[:_MOST_CHECKS]
+        mostly = 2 * sum(agrees(row, each.statistics) for row in checked) > len(checked)
+        found |= each.rows if mostly else each.given_away(count)
     # A block of statistics goes together, whichever of them could be checked.
-    lone = {row: label for rows, _ in suspects if len(rows) == 1 for row, label in rows.items()}
+    lone = {
+        row: text for each in suspects if len(each.rows) == 1 for row, text in each.rows.items()
+    }
     for row in (*sorted(lone), *sorted(lone, reverse=True)):
-        if (
-            lone[row]
-            and _ANY.fullmatch(lone[row].rstrip(".:"))
-            and {row - 1, row + 1} & found.keys()
-        ):
+        if _ANY.fullmatch(lone[row].rstrip(".:")) and {row - 1, row + 1} & found.keys():
             found[row] = lone[row]
     if bare_total and values and all(map(_ends_in_total, values.values())):
         found.setdefault(count - 1, "")
     return found
+
+
+class _Suspects(NamedTuple):
+    """The rows of one column whose labels hold the same word for a statistic."""
+
+    rows: dict[int, str]
+    word: str
+    in_first_column: bool
+
+    @property
+    def statistics(self) -> tuple[Statistic, ...]:
+        return next(s for name, s in _STATISTICS.items() if re.fullmatch(name, self.word or "all"))
+
+    def given_away(self, count: int) -> dict[int, str]:
+        """Those that are summaries by their label alone, in a table of `count` rows."""
+        rows = self.rows
+        # Totals stand apart, but for the last two. A kind of surgery called "total" does not.
+        apart = not any(row + 1 in rows for row in rows if row < count - 2)
+        lone = len(rows) == 1 and (self.in_first_column or min(rows) >= count - _LONGEST_FOOTER)
+        return {
+            row: label
+            for row, label in rows.items()
+            if (apart and _TOTAL_LABEL.fullmatch(label)) or (lone and _LONE_LABEL.fullmatch(label))
+        }
 
 
 def _labelled(cells: list[str], blanks: bool) -> dict[str, dict[int, str]]:
