@@ -358,7 +358,7 @@ def switches_read_out_of_order():
         sample("y", dist.Normal(mu * z.flip(-1), 1.0), obs=Y[:3])
 
 
-@among(SLOW)
+@among(BATCHED)
 def python_if():
     mu = normal("mu")
     observe(dist.Normal(mu, 1.0 if mu > 0 else 2.0))

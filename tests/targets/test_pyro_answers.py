@@ -224,7 +224,7 @@ def test_a_regression_through_its_factor_equals_the_sum_over_rows(seed, offset):
         observe(dist.Normal(mean, 1 + X[:, 2].abs()), Y + offset)
 
     target = PyroTarget(model).bind("cpu", torch.float64)
-    assert max(target._joint.tape.elements) < 40
+    assert max(target._joint.tape.ways[0].tape.elements) < 40
     x = torch.randn(5, 7, generator=generator, dtype=torch.float64)
     short = target.log_prob_and_grad(x)
     target._joint.tape = None

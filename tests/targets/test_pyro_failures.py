@@ -191,7 +191,7 @@ def test_a_numerical_exception_on_the_slow_path_costs_one_particle():
 
 @pytest.mark.parametrize(
     ("law", "inside", "outside"),
-    [(lambda t: dist.Uniform(0.0, t), 2e9, 1.0), (lambda t: dist.Pareto(t, 2.0), 1.0, 2e9)],
+    [(lambda t: dist.Uniform(0.0, t), 2.1234e9, 1.0), (lambda t: dist.Pareto(t, 2.0), 1.0, 2e9)],
 )
 def test_an_observation_beyond_a_latent_bound_is_impossible_but_not_bad_data(law, inside, outside):
     target = PyroTarget(lambda: sample("y", law(positive("t")), obs=torch.tensor(1e9)))
@@ -209,7 +209,8 @@ def test_a_model_impossible_at_every_trial_point_is_accepted():
 
 
 def test_a_saturated_transform_is_a_failure_but_a_true_infinity_is_not():
-    assert PyroTarget(lambda: sample("x", dist.Gamma(0.5, 1.0))).log_prob(column(-800.0)).isnan()
+    sparse = PyroTarget(lambda: factor("f", -0.5 * positive("x").log()))
+    assert sparse.log_prob(column(-800.0)).isnan()
     target = PyroTarget(lambda: factor("f", 1 / (normal("x") - 1).abs()))
     assert target.log_prob(column(1.0)) == math.inf
 

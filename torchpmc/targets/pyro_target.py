@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import inspect
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +21,7 @@ from .calling.failures import Quarantine, excuse_saturation
 from .calling.guards import run_defaults
 from .description import Annotations, Columns
 from .pyro_model.tracing.arguments import Arguments, Labels
+from .spaces.rounding import saturation_doubts
 
 if TYPE_CHECKING:
     from .pyro_model.joint import Joint
@@ -41,6 +42,9 @@ class PyroTarget(BaseTarget):
     """
 
     _joint: Joint
+    _wide: Joint | None
+    """The model in float64, to check a float32 run against."""
+    _state: str | None
 
     def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         import pyro
@@ -77,12 +81,44 @@ class PyroTarget(BaseTarget):
         from .pyro_model.outputs.axes import axes
 
         bound = self._bound()
-        with run_defaults(bound.device, bound.dtype), seeded(0, device=bound.device):
-            dims, labels = axes(bound._joint)
-        turn = (-math.pi, math.pi)
-        periodic = {name: turn for name, each in bound._joint.latents.items() if each.circular}
+        with bound._running(seed=0) as joint:
+            dims, labels = axes(joint)
+        periodic = {name: each.period for name, each in joint.latents.items() if each.period}
         observed = {name: digest(data.double()) for name, data in bound.observations().items()}
         return Annotations(periodic, dims, labels, observed)
+
+    def verify(self, x: Tensor) -> bool:
+        from .pyro_model.startup import verification
+        from .pyro_model.startup.start import slow_warning
+
+        bound = self._for_points(x)
+        if not len(x):
+            return True
+        with bound._running(seed=0) as joint:
+            points, was_batched = x.to(joint.example), joint.batched
+            mended = verification.mend_enumeration(joint, points)
+            mended |= verification.mend_shortcuts(joint, points)
+        if was_batched and not joint.batched:
+            self._warn_once(slow_warning())
+        if joint.example.dtype != torch.float64:
+            bound._wide = bound._wide or bound._start(torch.float64, joint.chunk_limit)
+            with run_defaults(x.device, torch.float64), torch.no_grad():
+                exact = verification.fast_log_prob(bound._wide, x.double())
+            if verification.differ(bound.log_prob(x), exact):
+                bound._joint, mended = bound._wide, True
+        bound.chunk_size = bound._joint.chunk_size
+        return not mended
+
+    def doubts(self, x: Tensor) -> list[str]:
+        from .pyro_model.outputs import draws
+
+        bound = self._for_points(x)
+
+        def latents(points: Tensor) -> dict[str, Tensor]:
+            with bound._running(seed=0) as joint:
+                return draws.values(joint, points.to(joint.example))[0]
+
+        return saturation_doubts(x, bound.columns(), latents, bound.log_prob)
 
     def labelled(self, labels: Mapping[str, Sequence[str]]) -> PyroTarget:
         """A copy that knows the text behind group codes, so that outputs can say `a[Bern]`.
@@ -102,24 +138,21 @@ class PyroTarget(BaseTarget):
     def observations(self) -> dict[str, Tensor]:
         from .pyro_model.outputs.likelihood import observations
 
-        bound = self._bound()
-        with torch.no_grad(), run_defaults(bound.device, bound.dtype):
-            return observations(bound._joint)
+        with self._bound()._running(seed=0) as joint:
+            return observations(joint)
 
     def pointwise_log_likelihood(self, x: Tensor) -> dict[str, Tensor]:
         from .pyro_model.outputs.likelihood import pointwise
 
-        joint = self._for_points(x)._joint
-        with torch.no_grad(), run_defaults(x.device, x.dtype), seeded(0, device=x.device):
-            terms, tied = pointwise(joint, x)
+        with self._for_points(x)._running(seed=0) as joint:
+            terms, tied = pointwise(joint, x.to(joint.example))
         if tied:
             self._warn_once(
-                "tied",
                 f"The observations of the sites {tied[:5]} share a discrete site that is summed"
                 " out, so they have no log likelihood each and are left out of it. Compare such"
                 " models by their evidence.",
             )
-        return terms
+        return _like(x, terms)
 
     @property
     def batched(self) -> bool:
@@ -135,18 +168,15 @@ class PyroTarget(BaseTarget):
         from .pyro_model.outputs import draws
 
         arguments = self._given(args, kwargs) if args or kwargs else None
-        joint = self._for_points(x)._joint
-        with torch.no_grad(), run_defaults(x.device, x.dtype):
-            return draws.predictive(joint, x, arguments)
+        with self._for_points(x)._running() as joint:
+            return _like(x, draws.predictive(joint, x.to(joint.example), arguments))
 
     def from_guide(self, guide: Callable[..., Any]) -> Distribution:
         """A fitted guide as a distribution on the unconstrained space: `initial`, or a kernel."""
         from .pyro_model.outputs.guides import as_distribution
 
-        bound = self._bound()
-        device = bound.device
-        with torch.no_grad(), run_defaults(device, bound.dtype), seeded(0, device=device):
-            return as_distribution(bound._joint, guide)
+        with self._bound()._running(seed=0) as joint:
+            return as_distribution(joint, guide)
 
     def fingerprint(self) -> dict[str, str]:
         joint = self._bound()._joint
@@ -155,42 +185,82 @@ class PyroTarget(BaseTarget):
         return super().fingerprint() | {"latent sites": digest(sites)} | arguments
 
     def _prepare(self, chunk_limit: int | None) -> None:
+        from .pyro_model.startup.discovery import NeedsDouble
+
+        self._wide = self._state = None
+        narrow = self.dtype != torch.float64
+        wide = narrow and self._given(self.args, self.kwargs).need_double()
+        try:
+            self._joint = self._start(torch.float64 if wide else self.dtype, chunk_limit)
+        except NeedsDouble:
+            self._joint = self._start(torch.float64, chunk_limit)
+        self.chunk_size = self._joint.chunk_size
+        self._quarantine = Quarantine(has_worked=True)
+        for message in self._joint.warnings:
+            self._warn_once(message)
+
+    def _start(self, dtype: torch.dtype, chunk_limit: int | None) -> Joint:
         from .pyro_model.startup.forms import suitable_program
         from .pyro_model.startup.start import start
         from .pyro_model.tracing.program import Program
 
         given = self._given(self.args, self.kwargs)
-        make = partial(Program, self.model, given, self._params, torch.empty(0))
-        program = suitable_program(make, given.choices())
-        with seeded(0, device=self.device):
-            self._joint, slow = start(program, chunk_limit)
-        self.chunk_size = self._joint.chunk_size
-        self._quarantine = Quarantine(has_worked=True)
-        if slow is not None:
-            self._warn_once("slow", slow)
+        with torch.inference_mode(False), torch.no_grad(), run_defaults(self.device, dtype):
+            make = partial(Program, self.model, given, self._params, torch.empty(0))
+            with seeded(0, device=self.device):
+                return start(suitable_program(make, given.choices()), chunk_limit)
+
+    @contextmanager
+    def _running(self, seed: int | None = None) -> Iterator[Joint]:
+        """The setting for work on a bound target's model, which may be wider than the run."""
+        stream = nullcontext() if seed is None else seeded(seed, device=self.device)
+        with torch.no_grad(), run_defaults(self.device, self._joint.example.dtype), stream:
+            yield self._joint
+
+    def _bound(self, like: Tensor | None = None) -> PyroTarget:
+        """As in the base class, but bound afresh if the data have changed since."""
+        bound = super()._bound(like)
+        if self._settings is not None:
+            return bound
+        state = bound._state_of(self)
+        if bound._state not in (None, state):
+            self._bindings.clear()
+            return self._bound(like)
+        bound._state = state
+        return bound
+
+    def _state_of(self, source: PyroTarget) -> str:
+        """A digest of the arguments, and of one run for the data that the model closes over."""
+        from .pyro_model.startup.diagnosis import data_seen
+
+        with self._running(seed=0) as joint:
+            return digest((id(source.model), source.args, source.kwargs, data_seen(joint)))
 
     def _log_prob(self, x: Tensor) -> Tensor:
-        return excuse_saturation(self._joint.log_prob(x), x)
+        dtype = self._joint.example.dtype
+        with nullcontext() if dtype == x.dtype else run_defaults(x.device, dtype):
+            return excuse_saturation(self._joint.log_prob(x.to(dtype)).to(x.dtype), x)
 
     def _values(self, x: Tensor) -> dict[str, Tensor]:
         from .pyro_model.outputs import draws
 
-        with seeded(0, device=self.device):  # the same points always have the same values
-            values, left_out = draws.values(self._joint, x)
+        with self._running(seed=0) as joint:  # the same points always have the same values
+            values, left_out = draws.values(joint, x.to(joint.example))
         if left_out:
             self._warn_once(
-                f"left out {left_out}",
                 f"The deterministic sites {left_out} are too large to hold for {len(x):,}"
                 " particles, so the values leave them out. Get them for fewer draws from"
                 " result.predictive(n), or for chosen rows from"
                 " target.values(result.particles[rows]).",
+                topic=f"left out {left_out}",
             )
-        return values
+        return _like(x, values)
 
     def _draw_prior(self, n: int) -> Tensor:
         from .pyro_model.outputs import draws
 
-        return draws.prior(self._joint, n)
+        with self._running() as joint:
+            return draws.prior(joint, n).to(self.dtype)
 
     def _given(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments:
         named = _named_arguments(self.model, args, kwargs)
@@ -199,10 +269,14 @@ class PyroTarget(BaseTarget):
         names += map(str, range(len(names), len(args)))
         return Arguments(args, kwargs, tuple(names), self._labels)
 
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warnings:
-            self._warnings.add(topic)
+    def _warn_once(self, message: str, topic: str | None = None) -> None:
+        if (topic or message) not in self._warnings:
+            self._warnings.add(topic or message)
             warn(message)
+
+
+def _like(x: Tensor, table: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name: v.to(x.dtype) if v.is_floating_point() else v for name, v in table.items()}
 
 
 def _named_arguments(

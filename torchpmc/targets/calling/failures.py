@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import traceback
 from collections.abc import Callable
 
 import numpy as np
@@ -38,7 +37,7 @@ def is_numerical(error: BaseException) -> bool:
 def excuse_saturation(log_prob: Tensor, x: Tensor) -> Tensor:
     """Turn +inf into NaN where `x` is so far out that a transform may have hit its boundary."""
     infinite = log_prob == math.inf
-    if not infinite.any():
+    if x.device.type == "cpu" and not infinite.any():  # elsewhere, asking would wait for the device
         return log_prob
     far = x.abs().amax(1) > -0.5 * math.log(torch.finfo(x.dtype).eps)
     return log_prob.masked_fill(infinite & far, math.nan)
@@ -76,25 +75,9 @@ class Quarantine:
             if not is_numerical(error) or (self._failures > _PATIENCE and not self._has_worked):
                 raise
             self._error = error
-            groups = _rows_to_retry(error, x)
         else:
             self._has_worked = True
             return result
-        result = x.new_full((len(x), *shape), math.nan)
-        for rows in groups:
-            result[rows] = self._split(function, x[rows], shape)
-        return result
-
-
-def _rows_to_retry(error: Exception, x: Tensor) -> list[Tensor]:
-    """The rows that a distribution's validation passed if it says so, or else two halves."""
-    rows = torch.arange(len(x), device=x.device)
-    if len(x) == 1:
-        return []
-    frame = list(traceback.walk_tb(error.__traceback__))[-1][0]
-    in_validation = frame.f_globals.get("__name__") == "torch.distributions.distribution"
-    valid = frame.f_locals.get("valid") if in_validation else None
-    if isinstance(valid, Tensor) and valid.shape.count(len(x)) == 1:
-        passed = valid.movedim(valid.shape.index(len(x)), 0).reshape(len(x), -1).all(1)
-        return [rows[passed.to(x.device)]] if passed.any() else []
-    return list(rows.chunk(2))
+        if len(x) < 2:
+            return x.new_full((len(x), *shape), math.nan)
+        return torch.cat([self._split(function, half, shape) for half in x.chunk(2)])

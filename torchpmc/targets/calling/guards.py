@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from functools import partial
 from types import FrameType
 from typing import Any
 
@@ -16,6 +14,7 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ...core.randomness import borrowed
+from .factorisations import WITH_STATUS, nan_where
 
 
 @contextmanager
@@ -36,37 +35,6 @@ def validation(enabled: bool) -> Iterator[None]:
         yield
 
 
-def _nan_where(failed: Tensor, result: Tensor) -> Tensor:
-    return result.masked_fill(failed[(..., *[None] * (result.dim() - failed.dim()))], math.nan)
-
-
-def _by_status(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Tensor:
-    result, status = function(*args, **kwargs)
-    return _nan_where(status != 0, result)
-
-
-def _if_finite(function: Callable[..., Any], matrix: Tensor, *args: Any, **kwargs: Any) -> Any:
-    failed = ~matrix.isfinite().flatten(-2).all(-1)
-    result = function(matrix.masked_fill(failed[..., None, None], 0), *args, **kwargs)
-    if isinstance(result, Tensor):
-        return _nan_where(failed, result)
-    return type(result)([_nan_where(failed, part) for part in result])
-
-
-# Operations that raise for a whole batch when one matrix is bad, and forms that give it NaN.
-_FORGIVING: dict[Any, Callable[..., Any]] = {
-    torch.linalg.cholesky: partial(_by_status, torch.linalg.cholesky_ex),
-    torch.linalg.inv: partial(_by_status, torch.linalg.inv_ex),
-    torch.inverse: partial(_by_status, torch.linalg.inv_ex),
-    Tensor.inverse: partial(_by_status, torch.linalg.inv_ex),
-    torch.linalg.solve: partial(_by_status, torch.linalg.solve_ex),
-    **{
-        function: partial(_if_finite, function)
-        for function in (
-            getattr(torch.linalg, name) for name in ("eigh", "eigvalsh", "svd", "pinv")
-        )
-    },
-}
 # These refuse whole numbers beside real ones, which is how a table's columns often come.
 _WANT_REALS = {
     "matmul",
@@ -79,6 +47,13 @@ _WANT_REALS = {
 }
 _VALIDATORS = ("torch.distributions.distribution", "torch.distributions.constraints")
 _READERS = {"__get__", "__getitem__", "__len__", "dim", "size", "stride", "numpy", "__array__"}
+# Casting the argument of one of these would send a later write to a copy.
+_VIEWS = {
+    *("diagonal", "view", "view_as", "reshape", "flatten", "ravel", "squeeze", "unsqueeze", "t"),
+    *("transpose", "permute", "movedim", "narrow", "select", "unbind", "split", "chunk"),
+    *("as_strided", "detach", "cpu"),
+}
+_COARSE = 1e-5  # a rounding error, as a share of the data's spread, that a posterior may notice
 _WRITERS = {"__set__", "__setitem__"} | {
     f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "pow", "mod", "and", "or")
 }
@@ -87,6 +62,17 @@ _WRITERS = {"__set__", "__setitem__"} | {
 def writes_in_place(name: str) -> bool:
     """Whether the torch function of this name changes its first argument."""
     return name in _WRITERS or (name.endswith("_") and not name.endswith("__"))
+
+
+def needs_double(data: Tensor) -> bool:
+    """Whether float32 would blur the differences between these numbers, as for Unix times."""
+    if data.dtype != torch.float64 or data.numel() < 2 or data.is_meta:
+        return False
+    finite = data.detach().to_dense()
+    finite = finite[finite.isfinite()]
+    if not len(finite) or not (spread := finite.max() - finite.min()):
+        return False
+    return bool((finite.float().double() - finite).abs().max() > _COARSE * spread)
 
 
 def calling_frame() -> FrameType:
@@ -106,23 +92,29 @@ def _validator() -> str | None:
 class Guard(TorchFunctionMode):
     """Casts stray tensors to the run's device and dtype, and keeps one bad row from raising.
 
-    With `forgive`, a failed factorisation gives NaN. With `checks`, a list, the verdicts of
-    distributions' validation are appended to it instead of raising. `needed` says whether any of
-    this came into play, so that code which does not need the guard can be spared its cost.
+    With `forgive`, a failed factorisation gives NaN; without, it raises from a Python `if`, which
+    a tape can follow. With `checks`, a list, the verdicts of distributions' validation are appended
+    to it instead of raising. `needed` says whether any of this came into play, so that code which
+    does not need the guard can be spared its cost.
     """
 
     def __init__(
         self, like: Tensor | None, *, forgive: bool = True, checks: list[Tensor] | None = None
     ) -> None:
         super().__init__()
-        self._place = None if like is None else (like.device, like.dtype)
+        self._like = like
         self._forgive = forgive
         self.checks = checks
         self.needed = False
         self.checked_a_value = False
+        self.factorisations = 0
+        self.narrowed: list[Tensor | torch.dtype] = []
+        """The first few things in float64 that were cast down."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name == "__getitem__" and self._like is not None and args[0].device != self._like.device:
+            return func(*self._cast(args, self._on_device(args[1:]), keep_dtype=True))
         if name in _READERS:
             return func(*args, **kwargs)
         reduces = name in ("all", "_is_all_true") and len(args) == 1 and not kwargs
@@ -131,20 +123,39 @@ class Guard(TorchFunctionMode):
             self.checked_a_value |= caller == "_validate_sample"
             self.checks.append(args[0].all())
             return True
-        if self._place is not None:
+        if self._like is not None and name not in _VIEWS:
             if name in ("float", "double"):
                 func, args = Tensor.to, (args[0], getattr(torch, name))
             if name in _WANT_REALS:
                 args = self._all_real(args)
-            writes = writes_in_place(name)
-            args = (*args[:1], *self._cast(args[1:])) if writes else self._cast(args)
-            kwargs = {key: v if key == "out" else self._cast(v) for key, v in kwargs.items()}
-        if self._forgive and func in _FORGIVING:
-            self.needed, func = True, _FORGIVING[func]
+            # What the model took to the host, say for NumPy, stays until it meets the device again.
+            move = (
+                self._like.device.type == "cpu"
+                or name.startswith("new_")
+                or name.endswith("_like")
+                or self._on_device((args, list(kwargs.values())))
+            )
+            kept = int(writes_in_place(name))
+            args = (*args[:kept], *self._cast(args[kept:], move))
+            kwargs = {key: v if key == "out" else self._cast(v, move) for key, v in kwargs.items()}
+        if func in WITH_STATUS:
+            self.needed = True
+            self.factorisations += 1
+            return self._call(self._factorise, (func, *args), kwargs)
         return self._call(func, args, kwargs)
 
     def _call(self, func: Any, args: Any, kwargs: Any) -> Any:
         return func(*args, **kwargs)
+
+    def _factorise(self, func: Any, *args: Any, **kwargs: Any) -> Any:
+        failed, result = WITH_STATUS[func](*args, **kwargs)
+        if self._forgive:
+            return nan_where(failed, result)
+        if failed.any():
+            raise torch.linalg.LinAlgError(  # type: ignore[attr-defined]
+                f"{func.__name__}: the matrix is singular, not positive-definite or not finite"
+            )
+        return result
 
     def _all_real(self, args: Any) -> Any:
         if len({arg.is_floating_point() for arg in args if isinstance(arg, Tensor)}) < 2:
@@ -152,27 +163,36 @@ class Guard(TorchFunctionMode):
         self.needed = True
         return [arg * 1.0 if isinstance(arg, Tensor) else arg for arg in args]
 
-    def _cast(self, item: Any) -> Any:
-        assert self._place is not None
-        device, dtype = self._place
+    def _on_device(self, item: Any) -> bool:
+        if type(item) in (tuple, list):
+            return any(map(self._on_device, item))
+        return isinstance(item, Tensor) and item.device == self._like.device  # type: ignore[union-attr]
+
+    def _cast(self, item: Any, move: bool, keep_dtype: bool = False) -> Any:
+        assert self._like is not None
+        dtype = self._like.dtype
+        if type(item) in (tuple, list):
+            return type(item)([self._cast(part, move, keep_dtype) for part in item])
         if isinstance(item, Tensor):
-            dtype = dtype if item.is_floating_point() else item.dtype
-            if item.dtype != dtype or item.device != device:
-                self.needed = True
-                return item.to(device, dtype)
-        elif type(item) in (tuple, list):
-            return type(item)([self._cast(part) for part in item])
-        elif isinstance(item, torch.dtype) and item.is_floating_point and item != dtype:
-            self.needed = True
-            return dtype
-        return item
+            dtype = dtype if item.is_floating_point() and not keep_dtype else item.dtype
+            device = self._like.device if move else item.device
+            if item.dtype == dtype and item.device == device:
+                return item
+        elif not (isinstance(item, torch.dtype) and item.is_floating_point and item != dtype):
+            return item
+        self.needed = True
+        if getattr(item, "dtype", item) == torch.float64 != dtype and len(self.narrowed) < 100:
+            self.narrowed.append(item)
+        return item.to(device, dtype) if isinstance(item, Tensor) else dtype
 
 
 class Meter(Guard):
-    """A guard that also measures the work done on tensors that require gradients."""
+    """A guard that also measures the work done, and watches tensors that require gradients."""
 
     operations = 0
     elements = 0
+    """Of the results that require gradients."""
+    all_elements = 0
     leaves_torch = False
     """Whether such a tensor became a Python number or an array, which breaks its gradient."""
 
@@ -187,6 +207,7 @@ class Meter(Guard):
         result = func(*args, **kwargs)
         self.operations += 1
         for part in result if isinstance(result, tuple) else (result,):
-            if isinstance(part, Tensor) and part.requires_grad and 0 not in part.stride():
-                self.elements += part.numel()
+            if isinstance(part, Tensor) and 0 not in part.stride():
+                self.all_elements += part.numel()
+                self.elements += part.numel() * part.requires_grad
         return result

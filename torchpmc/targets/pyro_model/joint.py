@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,8 +13,9 @@ import torch
 from torch import Tensor
 
 from ..calling.failures import NoGradient, is_numerical
+from .batching.branches import Branches, Way
 from .batching.buffers import BatchedBuffers
-from .batching.tape import Tape
+from .batching.tape import varies
 from .enumeration.parallel import Parallel
 from .enumeration.sequential import Run, Sequential
 from .scoring.layout import Latent, comes_and_goes
@@ -26,12 +28,17 @@ _ELEMENTS_PER_OPERATION = 32_000  # enough to hide Python's overhead, few enough
 _CALL_OVERHEAD = 30  # entering vmap costs about as much as this many operations
 _CHUNK_ELEMENTS = 2**25  # all the intermediate values of a chunk, which autograd keeps
 _MAX_CHUNK = 16_384
+_MIN_CHUNK = 32  # points side by side, to fill the processor's vector registers
+_UNSATURATED = 12.0  # nearer the origin, no transform has lost half the digits of a value
 
 
-def chunk_size(operations: int, elements: int, limit: int | None) -> int:
-    """How many points to take at a time, if each makes so many elements in so many operations."""
-    budget = min(_ELEMENTS_PER_OPERATION * (operations + _CALL_OVERHEAD), _CHUNK_ELEMENTS)
-    return max(1, min(budget // max(elements, 1), limit or _MAX_CHUNK))
+class Shortcut(enum.Enum):
+    """What the fast density does that the plain one does not, the cheapest to give up first."""
+
+    COLLAPSE = enum.auto()
+    FORMULAS = enum.auto()
+    TAPE = enum.auto()
+    BATCHING = enum.auto()
 
 
 class Joint:
@@ -53,8 +60,18 @@ class Joint:
         self.batched = False
         self.needs_buffers = False
         self.differentiable = True
-        self.tape: Tape | None = None
-        self.cost = 0
+        self.forks = False
+        """Whether the model branches on a continuous site."""
+        self.noisy = False
+        """Whether a deterministic site draws random numbers, from torch or from elsewhere."""
+        self.foreign_noise = False
+        self.discrete_bits = 0.0
+        """The base-two logarithm of the number of discrete assignments."""
+        self.warnings: list[str] = []
+        self.shortcuts = frozenset(Shortcut)
+        self.chunk_limit: int | None = None
+        self.tape: Branches | None = None
+        self.cost = self.model_cost = 0
         """How many numbers `log_prob` computes for each point."""
         self.chunk_size = 64
         """For `log_prob`."""
@@ -65,20 +82,36 @@ class Joint:
         """The sites of these kinds, in the model's order."""
         return [name for name, kind in self.kinds.items() if kind in kinds]
 
+    def fitting(self, operations: int, elements: int) -> int:
+        """How many points to take at a time, if each makes so many elements in so many steps."""
+        most = max(1, _CHUNK_ELEMENTS // max(elements, 1))
+        if self.example.device.type != "cpu":  # there is no cache to stay in, and each call waits
+            return self.chunk_limit or 4 * most
+        cached = _ELEMENTS_PER_OPERATION * (operations + _CALL_OVERHEAD) // max(elements, 1)
+        return min(max(cached, _MIN_CHUNK), most, self.chunk_limit or _MAX_CHUNK)
+
     def log_prob(self, x: Tensor) -> Tensor:
         """The log density `[N]` of one chunk."""
         if x.requires_grad and torch.is_grad_enabled() and not self.differentiable:
             raise NoGradient
-        if self.tape is not None:
+        if self.tape is None or not self.forks:
+            return self._replayed(self.tape and self.tape.ways[0], x)
+        result = x.new_empty(len(x))
+        for rows, way in self.tape.sort(x):
+            result[rows] = self._replayed(way, x[rows])
+        return result
+
+    def _replayed(self, way: Way | None, x: Tensor) -> Tensor:
+        if way is not None:
             with suppress(Exception):  # the model itself then gives the error its own traceback
-                return self.tape(x.clone())["log_prob"]
+                return way.results(x)["log_prob"]
         return torch.cat([self.run_batch(part) for part in x.split(self.model_chunk_size)])
 
     def run_batch(self, x: Tensor) -> Tensor:
         """The log density `[N]` from running the model itself."""
         x = x.clone()  # the model may write into its values
         with self.program.conditions():
-            if self.batched:
+            if self.batched and not self.forks:
                 # Start-up has shown that any random numbers drawn make no difference.
                 return torch.vmap(self.for_vmap(self.at_point), randomness="same")(x)
             return torch.stack([self._or_nan(point) for point in x])
@@ -101,10 +134,20 @@ class Joint:
         return partial(self.run, point, enumerating=isinstance(self.enumeration, Parallel))
 
     def run(
-        self, point: Tensor, discrete: Chooser, until: str | None = None, enumerating: bool = False
+        self,
+        point: Tensor,
+        discrete: Chooser,
+        until: str | None = None,
+        enumerating: bool = False,
+        free_form: bool = True,
     ) -> tuple[Sites, Tensor]:
-        """The sites at one point, and the log Jacobian (NaN if the model's own checks failed)."""
+        """The sites at one point, and the log Jacobian (NaN if the model's own checks failed).
+
+        With `free_form`, sparse priors are scored from the point and take their Jacobians along.
+        """
         jacobians = [point.new_zeros(())]
+        # The plain density goes through a site's own `log_prob` wherever that is accurate.
+        checking = self.program.plain and not varies(point)
 
         def choose(site: Site) -> Tensor:
             if site.kind is Kind.DISCRETE:
@@ -113,7 +156,9 @@ class Joint:
             if latent is None:
                 raise comes_and_goes(site.name)
             latent.check_shape(site, enumerating)
-            value, jacobian = latent.constrain(site, point[latent.columns])
+            free = point[latent.columns]
+            exact = free_form and (not checking or bool((free.abs() > _UNSATURATED).any()))
+            value, jacobian = latent.constrain(site, free, exact)
             if jacobian is not None:
                 jacobians.append(jacobian)
             return value

@@ -44,7 +44,7 @@ def parameter_checks(distribution: Distribution) -> Iterator[tuple[str, Tensor, 
         if isinstance(part, Distribution):
             extra = len(part.batch_shape) - batch_dim
             for name, value, valid in parameter_checks(part):
-                yield name, value, _all_trailing(valid, extra)
+                yield name, value, _or_masked(distribution, _all_trailing(valid, extra))
 
 
 def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -> Tensor | None:
@@ -52,8 +52,13 @@ def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -
 
     `declared=False` is for values already known to lie in `distribution.support`.
     """
-    inner = unwrapped(distribution)
-    inside = None
+    if unwrapped(distribution) is not distribution:
+        base = distribution.base_dist
+        if (inside := inside_support(base, value, declared=declared)) is None:
+            return None
+        regrouped = len(distribution.event_shape) - len(base.event_shape)
+        return _or_masked(distribution, _all_trailing(inside, regrouped))
+    inner, inside = distribution, None
     # A transformed distribution declares its last transform's range, which may be too wide.
     transformed = type(inner).support is TransformedDistribution.support
     if transformed and _restricts(declared_support(inner.base_dist)):
@@ -70,13 +75,13 @@ def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -
         padded = value.unsqueeze(-1 - len(inner.event_shape))
         by_component = inside_support(inner.component_distribution, padded, declared=declared)
         inside = None if by_component is None else by_component.any(-1)
+    elif hasattr(inner, "component1"):  # a MaskedMixture declares what its components share
+        return None
     elif declared and _restricts(support):
         checked = _satisfies(support, value)
         checked = _all_trailing(checked, len(inner.event_shape) - support.event_dim)
         inside = checked if inside is None else inside & checked
-    if inside is None:
-        return None
-    return _all_trailing(inside, len(distribution.event_shape) - len(inner.event_shape))
+    return inside
 
 
 def declared_support(distribution: Distribution) -> Any:
@@ -85,6 +90,13 @@ def declared_support(distribution: Distribution) -> Any:
         return distribution.support
     except NotImplementedError:
         return None
+
+
+def _or_masked(distribution: Any, flags: Tensor) -> Tensor:
+    mask = getattr(distribution, "_mask", True)
+    if isinstance(mask, Tensor):
+        return flags | ~mask
+    return flags if mask else torch.ones_like(flags)
 
 
 def _restricts(constraint: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from ...calling.guards import calling_frame
 
 _NOISE = ("normal_", "uniform_", "cauchy_", "exponential_", "geometric_", "log_normal_")
 _FACTORIES = ("zeros", "empty", "new_zeros", "new_empty")
+_ASSERTING = ("bernoulli", "poisson", "multinomial")
 
 
 class BatchedBuffers(TorchFunctionMode):
@@ -25,6 +27,8 @@ class BatchedBuffers(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name in _NOISE:
             return func(self._batched(args[0]), *args[1:], **kwargs)
+        if name in _ASSERTING and args:
+            return _safely(func, *args, **kwargs)
         if name == "binomial":  # its batching rule is wrong unless both arguments are batched
             return func(*map(self._batched, args), **kwargs)
         if name == "new_tensor":  # which vmap refuses in torch 2.4
@@ -41,3 +45,12 @@ class BatchedBuffers(TorchFunctionMode):
 
     def _batched(self, tensor: Tensor) -> Tensor:
         return tensor + self._point.new_zeros((), dtype=tensor.dtype)
+
+
+def _safely(sampler: Any, parameter: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """Draw NaN (or category 0) for an invalid parameter, which on a GPU would end the process."""
+    valid = (parameter >= 0) & (parameter <= (2.0**62 if sampler.__name__ == "poisson" else 1))
+    if sampler.__name__ != "multinomial":
+        return sampler(parameter.where(valid, 0), *args, **kwargs).where(valid, math.nan)
+    valid = valid.all(-1, keepdim=True) & (parameter > 0).any(-1, keepdim=True)
+    return sampler(parameter.where(valid, 1), *args, **kwargs).where(valid, 0)

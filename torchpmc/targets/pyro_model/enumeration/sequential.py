@@ -16,7 +16,7 @@ from torch.distributions import constraints
 
 from ....core.errors import PMCError
 from ...spaces.supports import unwrapped
-from ..scoring.sites import counts, site_total, unmasked
+from ..scoring.sites import counts, elementwise, site_total
 from ..tracing.program import Chooser, Site, Sites
 from . import elimination
 
@@ -74,12 +74,12 @@ def total(sites: Sites, start: Tensor) -> Tensor:
 
 def masked_share(site: Site, shape: torch.Size) -> float | Tensor:
     """A masked element is summed over with no prior; this makes that sum an average."""
-    mask = unmasked(site)[1]
+    mask = elementwise(site)[0].mask
     if mask is True:
         return 0.0
-    choices = math.prod(element_shape(site)[len(site.fn.batch_shape) :])
+    shape = shape + element_shape(site)[len(site.fn.batch_shape) :]
     hidden = shape.numel() if mask is False else (~mask).expand(shape).sum()
-    return -math.log(len(options(site))) * choices * hidden
+    return -math.log(len(options(site))) * hidden
 
 
 class Sequential:

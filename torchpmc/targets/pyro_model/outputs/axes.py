@@ -71,7 +71,7 @@ def axes(joint: Joint) -> tuple[Dims, Labels]:
 
 def _plates(site: Site) -> list[Any]:
     value = site_value(site)
-    if site.kind is Kind.DETERMINISTIC and not site.fn.event_shape == ():
+    if site.kind is Kind.DETERMINISTIC and site.fn.event_shape:
         # pyro.deterministic makes its whole value one event, whichever plates it is in.
         shape, batch_dim = value.shape, value.dim()
     else:
@@ -79,9 +79,8 @@ def _plates(site: Site) -> list[Any]:
         shape, batch_dim = batch + site.fn.event_shape, len(batch)
     names: list[Any] = [None] * len(shape)
     for plate in site.plates:
-        if plate.dim is not None and -plate.dim <= batch_dim:
-            if shape[batch_dim + plate.dim] == plate.size:
-                names[batch_dim + plate.dim] = plate.name
+        if plate.dim and -plate.dim <= batch_dim and shape[batch_dim + plate.dim] == plate.size:
+            names[batch_dim + plate.dim] = plate.name
     return names
 
 
@@ -99,9 +98,9 @@ def _aligned_axes(sites: Sites, indexed: list[Axis], size: int) -> list[tuple[st
         if axis.tensor.shape[axis.dim] == size:
             found |= {key: each for key, each in candidates.items() if _follows(axis, each)}
     for key, axis in candidates.items():
-        if sites[key[0]].kind is Kind.DETERMINISTIC and key not in found:
-            if any(_follows(axis, source) for source in found.values()):
-                found[key] = axis
+        derived = sites[key[0]].kind is Kind.DETERMINISTIC and key not in found
+        if derived and any(_follows(axis, source) for source in found.values()):
+            found[key] = axis
     return list(found)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from pyro.distributions import Unit
 from torch import Tensor, distributions
 
 from ....core.errors import PMCError
+from ...spaces.sparse import free_draws
 from ...spaces.supports import is_flat, unwrapped
 from ...spaces.validity import parameter_checks
 from ..batching.buffers import BatchedBuffers
@@ -19,7 +19,7 @@ from ..enumeration.parallel import Parallel
 from ..enumeration.sequential import first_option, pick
 from ..joint import Joint
 from ..scoring.families import full_shape
-from ..scoring.layout import comes_and_goes
+from ..scoring.layout import Latent, comes_and_goes
 from ..scoring.sites import site_value
 from ..tracing.arguments import Arguments
 from ..tracing.program import Kind, Site
@@ -43,7 +43,7 @@ def values(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
     # Stopping there skips the likelihood. It is safe if every run meets the same sites.
     kept = [name for name in wanted if name not in left_out]
     same_sites = joint.batched and (not discrete_sites or isinstance(joint.enumeration, Parallel))
-    until = kept[-1] if same_sites else None
+    until = kept[-1] if same_sites and not joint.forks else None
     needs_choices = bool(discrete_sites) and (len(kept) > len(joint.latents) or not same_sites)
 
     def at_point(point: Tensor, choices: Table) -> Table:
@@ -57,11 +57,9 @@ def values(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
             if site.kind in (Kind.CONTINUOUS, Kind.DETERMINISTIC) and name not in left_out
         }
 
-    if joint.batched and not needs_choices and len(x) > joint.model_chunk_size:
-        with suppress(RuntimeError):  # the model itself deals with a point that fails
-            if table := replayed(joint, partial(at_point, choices={}), x):
-                return table, left_out
-    return tabulate(joint, at_point, x, needs_choices), left_out
+    if needs_choices:
+        return tabulate(joint, at_point, x, True), left_out
+    return replayed(joint, at_point, x), left_out
 
 
 def prior(joint: Joint, count: int) -> Tensor:
@@ -79,7 +77,7 @@ def prior(joint: Joint, count: int) -> Tensor:
             free = uniform[latent.columns]
             if not latent.improper:
                 with suppress(NotImplementedError):  # a density that has no sampler
-                    free = latent.unconstrain(site, _sample(site.fn, uniform))
+                    free = _free_draw(latent, site, uniform)
             drawn[site.name] = free
             return latent.constrain(site, free.clone())[0]
 
@@ -126,6 +124,13 @@ def predictive(joint: Joint, x: Tensor, arguments: Arguments | None) -> Table:
         return drawn
 
     return tabulate(joint, at_point, x, True, program)
+
+
+def _free_draw(latent: Latent, site: Site, point: Tensor) -> Tensor:
+    """A sparse prior's own draws would round to its bounds."""
+    with BatchedBuffers(point):
+        free = free_draws(site.fn, 1) if latent.used is None else None
+    return latent.unconstrain(site, _sample(site.fn, point)) if free is None else free.flatten()
 
 
 def _sample(fn: Any, point: Tensor) -> Tensor:

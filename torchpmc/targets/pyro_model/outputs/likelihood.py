@@ -16,8 +16,8 @@ from ..enumeration.sequential import first_option, last_option
 from ..joint import Joint
 from ..scoring.families import full_shape
 from ..scoring.sites import counts, elementwise, site_terms, site_value
-from ..tracing.program import Kind, Site, Sites
-from .tables import Table, tabulate
+from ..tracing.program import Chooser, Kind, Site, Sites
+from .tables import Table, replayed
 
 
 def observations(joint: Joint) -> Table:
@@ -66,7 +66,7 @@ def pointwise(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
             return terms
         versions: list[Table] = []
 
-        def noting(choose):  # type: ignore[no-untyped-def]
+        def noting(choose: Chooser) -> tuple[Sites, Tensor]:
             sites, rest = run(choose)
             versions.append({name: _terms(sites[name]) for name in _likelihood_sites(sites)})
             return sites, rest
@@ -81,7 +81,7 @@ def pointwise(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
             terms[_TIED + name] = torch.stack(changes).any().to(point.dtype)
         return terms
 
-    table = tabulate(joint, at_point, x, False)
+    table = replayed(joint, at_point, x)
     flags = {name: table.pop(name) for name in list(table) if name.startswith(_TIED)}
     tied = [name.removeprefix(_TIED) for name, flag in flags.items() if (flag > 0).any()]
     return {name: terms for name, terms in table.items() if name not in tied}, tied
@@ -91,7 +91,7 @@ _TIED = "\0"  # before a site's name, in the table: whether its terms depend on 
 
 
 def _is_observation(site: Site) -> bool:
-    return site.kind is Kind.OBSERVED and counts(elementwise(site)[0])
+    return site.kind is Kind.OBSERVED and counts(site)
 
 
 def _likelihood_sites(sites: Sites) -> list[str]:

@@ -13,25 +13,47 @@ from ....core.errors import PMCError
 from ....core.limits import require_memory
 from ...calling.failures import is_numerical
 from ...spaces.block import by_row
-from ..batching.tape import record
+from ..batching.branches import Branches
+from ..batching.recording import record
+from ..batching.tape import Tape
 from ..enumeration.sequential import Sequential
-from ..joint import Joint, chunk_size
+from ..joint import Joint
 from ..tracing.program import Kind, Program
 
 Table = dict[str, Tensor]
 
+_ROWS_PER_RECORDING = 8  # runs of the model that take as long as making one tape
 
-def replayed(joint: Joint, at_point: Callable[[Tensor], Table], x: Tensor) -> Table | None:
-    """`at_point` for each row from a tape, which skips what the results do not depend on."""
-    tape = record(joint.for_vmap(at_point), joint.example, joint.program.conditions())
-    if tape is None:
-        return None
-    table: Table = {}
-    size = chunk_size(len(tape.calls), sum(tape.elements), joint.chunk_size)
-    for start in range(0, len(x), size):
-        rows = slice(start, start + size)
-        _store(table, tape(x[rows].clone()), rows, len(x))
-    return table
+
+def replayed(joint: Joint, at_point: Callable[[Tensor, Table], Table], x: Tensor) -> Table:
+    """As `tabulate` with no discrete choices, but from tapes where that pays and is right.
+
+    A tape skips what the results do not depend on, but would repeat any random numbers.
+    """
+
+    def tape_at(point: Tensor) -> Tape | None:
+        function = joint.for_vmap(lambda row: at_point(row, {}))
+        return record(function, point, joint.program.conditions())
+
+    pays = len(x) > (_ROWS_PER_RECORDING if joint.forks else joint.model_chunk_size)
+    if joint.batched and pays and not joint.noisy:
+        with suppress(RuntimeError, IndexError):  # the model itself deals with a point that fails
+            if tape := tape_at(joint.example):
+                table: Table = {}
+                branches = Branches(tape, tape_at)
+                size = joint.fitting(len(tape.calls), sum(tape.elements))
+                for start in range(0, len(x), size):
+                    chunk = x[start : start + size]
+                    if not branches.forks:
+                        part = branches.ways[0].results(chunk)
+                        _store(table, part, slice(start, start + size), len(x))
+                        continue
+                    for rows, way in branches.sort(chunk):
+                        some = chunk[rows]
+                        part = way.results(some) if way else tabulate(joint, at_point, some, False)
+                        _store(table, part, start + rows, len(x))
+                return table
+    return tabulate(joint, at_point, x, False)
 
 
 def tabulate(
@@ -69,7 +91,7 @@ def tabulate(
 def _map(
     joint: Joint, at_point: Callable[[Tensor, Table], Table], x: Tensor, choices: Table
 ) -> Table:
-    if joint.batched:
+    if joint.batched and not joint.foreign_noise:
         # Some samplers cannot be batched. A real bug comes back in the loop.
         with suppress(RuntimeError, ValueError):
             return torch.vmap(joint.for_vmap(at_point), randomness="different")(x.clone(), choices)

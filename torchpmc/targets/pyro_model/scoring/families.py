@@ -46,7 +46,8 @@ def log_prob(fn: Any, value: Tensor) -> Tensor:
         return -(scale.log() + _HALF_LOG_2PI) - standard.square()
     if isinstance(fn, distributions.Categorical) and type(fn).__module__ in _CATEGORICALS:
         return distributions.Categorical.log_prob(_unexpanded(fn, 1), value)
-    if method is distributions.MixtureSameFamily.log_prob and not fn.event_shape:
+    is_mixture = method is distributions.MixtureSameFamily.log_prob
+    if is_mixture and not fn.event_shape and is_stock(fn.component_distribution):
         components = log_prob(fn.component_distribution, value.unsqueeze(-1))
         weights = _unexpanded(fn.mixture_distribution, 1).logits.log_softmax(-1)
         return log_sum_exp(components + weights, -1)
@@ -65,14 +66,21 @@ def total_log_prob(fn: Any, value: Tensor) -> Tensor:
     shape = full_shape(fn, value)
     if method is distributions.Normal.log_prob:
         scale, residuals = compact(fn.scale), value - compact(fn.loc)
-        if scale.numel() == 1:
-            squares = _total(residuals.square(), shape) / scale.reshape(()).square()
+        if scale.numel() == 1 and residuals.dtype == torch.float64:
+            # Dividing twice, as the square of a scale can leave the range of a float.
+            squares = _total(residuals.square(), shape) / scale.reshape(()) / scale.reshape(())
         else:
             squares = _total((residuals / scale).square(), shape)
         return -0.5 * squares - _total(scale.log() + _HALF_LOG_2PI, shape)
     if method is distributions.Bernoulli.log_prob and vars(fn).get("logits") is fn._param:
         return -_total(softplus((1 - 2 * value) * fn.logits, 1, _SOFTPLUS_IS_LINEAR), shape)
-    return _total(log_prob(fn, value), shape)
+    terms = log_prob(fn, value)
+    return _total(terms, shape) if is_stock(fn) else terms.sum()
+
+
+def is_stock(fn: Any) -> bool:
+    """Whether `log_prob` is torch's or Pyro's own. A user's may return any shape, such as a sum."""
+    return str(getattr(type(fn).log_prob, "__module__", "")).startswith(("torch.", "pyro."))
 
 
 def full_shape(fn: Any, value: Tensor) -> torch.Size:

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, VonMises, constraints
+from torch.distributions import Transform, constraints
 
 from ....core.errors import PMCError
-from ...spaces.supports import bijection, innermost, is_flat, prior_support, unwrapped
+from ...spaces.sparse import has_free_form
+from ...spaces.supports import bijection, innermost, is_flat, period, prior_support
 from ..tracing.program import Site
-from .sites import unmasked
+from .sites import elementwise
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Latent:
     free_shape: torch.Size
     improper: bool
     constrained: bool
-    circular: bool
+    period: tuple[float, float] | None
     used: Tensor | None
     """Which entries, by batch shape, are parameters. The others are held at a filler value."""
 
@@ -34,15 +35,19 @@ class Latent:
         shape = site.shape
         free_shape = torch.Size(_transform(site).inverse_shape(shape))
         size = math.prod(free_shape) if used is None else int(_spread(used, free_shape).sum())
-        mask = unmasked(site)[1]
+        mask = elementwise(site)[0].mask
         masked = mask is False or (isinstance(mask, Tensor) and used is None and not mask.all())
         constrained = innermost(prior_support(site.fn)) is not constraints.real
         columns, improper = slice(start, start + size), masked or is_flat(site.fn)
-        circular = isinstance(unwrapped(site.fn), VonMises)
-        return cls(columns, shape, free_shape, improper, constrained, circular, used)
+        return cls(columns, shape, free_shape, improper, constrained, period(site.fn), used)
 
-    def constrain(self, site: Site, free: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The site's value from its own columns, and the log Jacobian unless that is zero."""
+    def constrain(
+        self, site: Site, free: Tensor, free_form: bool = False
+    ) -> tuple[Tensor, Tensor | None]:
+        """The site's value from its own columns, and the log Jacobian unless that is zero.
+
+        With `free_form`, a prior that can be is left to be scored, with its Jacobian, from `free`.
+        """
         if self.used is None:
             free = free.reshape(self.free_shape)
         else:
@@ -58,6 +63,9 @@ class Latent:
                 f"The bounds of site {site.name!r} change its shape from {list(self.shape)} to"
                 f" {list(value.shape)}. Give them a shape that broadcasts to the site's."
             )
+        if free_form and has_free_form(site.fn) and _is_whole(site):
+            site.free = free
+            return value, None
         jacobian = transform.log_abs_det_jacobian(free, value)
         if self.used is not None:
             jacobian = jacobian.where(_spread(self.used, jacobian.shape), 0)
@@ -93,13 +101,19 @@ def comes_and_goes(name: str) -> PMCError:
     )
 
 
+def _is_whole(site: Site) -> bool:
+    """Whether no mask or scale sets the prior's density apart from its Jacobian."""
+    plain = elementwise(site)[0]
+    return plain.mask is True and not isinstance(plain.scale, Tensor) and plain.scale == 1
+
+
 def _spread(flags: Tensor, shape: torch.Size) -> Tensor:
     return flags.reshape(flags.shape + (1,) * (len(shape) - flags.dim())).expand(shape)
 
 
 def _transform(site: Site) -> Transform:
     try:
-        return bijection(prior_support(site.fn))
+        return bijection(prior_support(elementwise(site)[0].fn))
     except NotImplementedError:
         raise PMCError(
             f"The support of site {site.name!r}, {site.fn.support}, has no bijection from the real"

@@ -7,12 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from pyro.distributions import MaskedDistribution
-from pyro.distributions.torch_distribution import ExpandedDistribution
+from pyro.distributions import MaskedDistribution, MaskedMixture
 from torch import Tensor
-from torch.distributions import Categorical, Independent, Normal
+from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal, constraints
 
-from ...spaces.supports import unwrapped
+from ....core.densities import declared_support, innermost, is_circular, log_density, unwrapped
+from ...spaces.sparse import free_log_prob
 from ...spaces.validity import compact, inside_support, parameter_checks
 from ..batching.tape import varies
 from ..tracing.program import Kind, Site
@@ -34,22 +34,18 @@ def elementwise(site: Site) -> tuple[Site, int]:
     regrouped = 0
     while True:
         fn, mask = unmasked(site)
-        if type(fn).log_prob is Independent.log_prob:
+        if type(fn).log_prob is Independent.log_prob and families.is_stock(fn.base_dist):
             added = (..., *[None] * fn.reinterpreted_batch_ndims)
             mask, scale = (p[added] if isinstance(p, Tensor) else p for p in (mask, site.scale))
             site = replace(site, fn=fn.base_dist, mask=mask, scale=scale)
             regrouped += fn.reinterpreted_batch_ndims
-        elif type(fn) is ExpandedDistribution and site.value is not None:
-            value = site_value(site)
-            value = value.expand(families.full_shape(fn, value) + fn.event_shape)
-            site = replace(site, fn=fn.base_dist, mask=mask, value=value)
         else:
             return replace(site, fn=fn, mask=mask), regrouped
 
 
 def counts(site: Site) -> bool:
     """Whether the site adds anything to the log density."""
-    return unmasked(site)[1] is not False
+    return elementwise(site)[0].mask is not False
 
 
 def site_total(site: Site) -> Tensor:
@@ -59,7 +55,8 @@ def site_total(site: Site) -> Tensor:
     if mask is not True or isinstance(site.scale, Tensor):
         return site_terms(site).sum()
     value, flags = _checked(site, fn)
-    total = families.total_log_prob(fn, value)
+    terms = _without_formula(site, value)
+    total = families.total_log_prob(fn, value) if terms is None else terms.sum()
     for valid, otherwise in flags:
         total = total.where(valid.all(), otherwise)
     return total if site.scale == 1 else total * site.scale
@@ -78,14 +75,41 @@ def site_terms(site: Site) -> Tensor:
         # A masked NaN would still spoil the gradient.
         counted = mask[(..., *[None] * len(fn.event_shape))]
         value = value.where(counted | ~value.isnan(), 0.5)
-    terms = families.log_prob(fn, value)
+    if (terms := _without_formula(site, value)) is None:
+        terms = families.log_prob(fn, value)
+    shape = families.full_shape(fn, value)
+    as_returned = terms.shape != shape and not families.is_stock(fn)
     for valid, otherwise in flags:
-        terms = terms.where(valid, otherwise)
+        terms = terms.where(valid.all() if as_returned else valid, otherwise)
     if isinstance(site.scale, Tensor) or site.scale != 1:
         terms = terms * site.scale
     if mask is not True:
         terms = terms.where(mask, 0)
-    return torch.broadcast_tensors(terms, torch.empty(()).expand(families.full_shape(fn, value)))[0]
+    return (
+        terms if as_returned else torch.broadcast_tensors(terms, torch.empty(()).expand(shape))[0]
+    )
+
+
+def is_misscored(site: Site) -> bool:
+    """Whether the distribution's own `log_prob` may be finite, or NaN, where it cannot draw."""
+    inner = unwrapped(site.fn)
+    if isinstance(inner, MixtureSameFamily):
+        support = innermost(declared_support(inner.component_distribution))
+        if any(isinstance(end, Tensor) for end in vars(support).values()):
+            return True
+        transformed = hasattr(unwrapped(inner.component_distribution), "transforms")
+        if transformed and support is constraints.real:
+            return True
+    return isinstance(inner, MaskedMixture) or (site.kind is Kind.CONTINUOUS and is_circular(inner))
+
+
+def _without_formula(site: Site, value: Tensor) -> Tensor | None:
+    """The terms of a site that `families` is not to score."""
+    if site.free is not None:
+        return free_log_prob(site.fn, site.free)
+    if is_misscored(site):
+        return log_density(site.fn, value, one_turn=site.kind is Kind.CONTINUOUS)
+    return site.fn.log_prob(value) if site.plain else None
 
 
 def site_value(site: Site) -> Tensor:
@@ -96,7 +120,8 @@ def site_value(site: Site) -> Tensor:
 def _checked(site: Site, fn: Any) -> tuple[Tensor, list[tuple[Tensor, float]]]:
     """A value that is safe to score, and flags with the density to give where they fail."""
     value, flags = site_value(site), []
-    inside = inside_support(fn, value, declared=site.kind is not Kind.CONTINUOUS)
+    declared = site.kind is not Kind.CONTINUOUS
+    inside = inside_support(fn, value, declared=declared) if site.free is None else None
     if inside is not None and _may_fail(inside):
         flags.append((compact(inside), -math.inf))
         if site.kind is Kind.OBSERVED and value.is_floating_point() and not fn.event_shape:

@@ -15,20 +15,28 @@ from torch.distributions import Distribution, TransformedDistribution
 from ....core.errors import PMCError
 from ...calling.failures import is_numerical
 from ...spaces.supports import innermost, unwrapped
-from ...spaces.validity import declared_support, inside_support, parameter_checks
-from ..enumeration.sequential import random_option
+from ...spaces.validity import compact, declared_support, inside_support, parameter_checks
+from ..enumeration.sequential import last_option, random_option
 from ..joint import Joint
-from ..scoring.sites import counts, site_terms, site_total, site_value, unmasked
+from ..scoring.sites import (
+    counts,
+    elementwise,
+    is_misscored,
+    site_terms,
+    site_total,
+    site_value,
+    unmasked,
+)
 from ..tracing.program import Kind, Site, Sites
 
 
 def trace_log_prob(trace: Any, sites: Sites) -> Tensor:
-    """Pyro's log joint. Masked labels that its look-ups cannot take are left to our scoring."""
+    """Pyro's log joint. Masked labels and mixtures that it cannot score are left to us."""
     result = torch.zeros(())
     for name, node in trace.nodes.items():
         if node["type"] == "sample" and not site_is_subsample(node):
             ours = sites.get(name)
-            if ours is not None and _hides_impossible_values(ours):
+            if ours is not None and (is_misscored(ours) or _hides_impossible_values(ours)):
                 result = result + site_total(ours)
             else:
                 log_prob = node["fn"].log_prob(node["value"])
@@ -39,6 +47,21 @@ def trace_log_prob(trace: Any, sites: Sites) -> Tensor:
 def scores(sites: Sites) -> dict[str, Tensor]:
     """The log density of each site that has one."""
     return {name: site_total(site) for name, site in sites.items() if counts(site)}
+
+
+def data_seen(joint: Joint) -> Any:
+    """The values and parameters of the sites at one point, which change if any of the data do."""
+    try:
+        with joint.program.conditions():
+            sites = joint.run(joint.example.clone(), last_option)[0]
+    except Exception as error:  # starting again gives it its traceback
+        return repr(error)
+    return [
+        [compact(part) if isinstance(part, Tensor) else part for part in parts]
+        for site in sites.values()
+        if counts(site) or not joint.foreign_noise
+        for parts in ([site.value, site.scale, site.mask], _tensors(site.fn))
+    ]
 
 
 def refuse_changes(first: dict[str, Tensor], second: dict[str, Tensor]) -> None:
@@ -89,13 +112,14 @@ def refuse_bad_data(joint: Joint, points: Tensor, never_a_number: bool) -> None:
 def _runs(joint: Joint, points: Tensor) -> Iterator[Sites]:
     for point in points:
         try:
-            yield joint.run(point.clone(), random_option)[0]
+            yield joint.run(point.clone(), random_option, free_form=False)[0]
         except Exception as error:
             if not is_numerical(error):
                 raise
 
 
 def _fault(versions: list[Site]) -> str | None:
+    versions = [elementwise(version)[0] for version in versions]
     site = versions[0]
     fn, mask = unmasked(site)
     family, value = type(unwrapped(fn)).__name__, site_value(site)
@@ -131,7 +155,7 @@ def _fault(versions: list[Site]) -> str | None:
 
 
 def _hides_impossible_values(site: Site) -> bool:
-    fn, mask = unmasked(site)
+    fn, mask = unmasked(elementwise(site)[0])
     if mask is True or site.kind is not Kind.OBSERVED:
         return False
     inside = inside_support(fn, site_value(site))

@@ -18,7 +18,7 @@ from ....core.randomness import seeded
 from ..tracing.arguments import Form, Path
 from ..tracing.program import Program
 from . import diagnosis
-from .discovery import lay_out
+from .discovery import NeedsDouble, lay_out
 
 Forms = dict[Path, Form]
 
@@ -40,6 +40,8 @@ def suitable_program(
                 sites = lay_out(program, ())[1]
                 with program.conditions():
                     return torch.stack([torch.zeros(()), *diagnosis.scores(sites).values()])
+        except NeedsDouble:
+            raise
         except Exception as error:
             errors.append(error)
             return None

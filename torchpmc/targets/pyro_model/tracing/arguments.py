@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ....core.errors import PMCError
+from ...calling.guards import needs_double
 
 Path = tuple[Any, ...]
 """An argument's name, then the keys that lead to something inside it."""
@@ -87,6 +88,19 @@ class Arguments:
             return frame
 
         return Arguments(*self._mapped(convert), self.names, labels)
+
+    def need_double(self) -> bool:
+        """Whether float32 would blur any of the data."""
+        verdicts = []
+
+        def note(path: Path, item: Any) -> None:
+            for _, part in item.items() if _is_frame(item) else [(path, item)]:
+                with suppress(ValueError, TypeError):
+                    data = part if isinstance(part, Tensor) else _tensor(part, "", {})
+                    verdicts.append(any(map(needs_double, data.mT if data.dim() == 2 else [data])))
+
+        self._mapped(note)
+        return any(verdicts)
 
     def find(self, name: str) -> list[Any]:
         """The arguments of this name, or else the entries of dicts and frames that have it."""

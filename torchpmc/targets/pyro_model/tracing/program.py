@@ -42,6 +42,10 @@ class Site:
     scale: Tensor | float
     mask: Any
     plates: tuple[Any, ...]
+    plain: bool = False
+    """Whether to score it by the distribution's own `log_prob`, with no quicker formula."""
+    free: Tensor | None = None
+    """The unconstrained value, if the site is to be scored there, Jacobian included."""
 
     @property
     def shape(self) -> torch.Size:
@@ -71,6 +75,9 @@ class Program:
         """Whether the model needs a `Guard`, which slows every operation a little."""
         self.strict = False
         """Whether to validate distributions that the model scores by hand, as for a factor."""
+        self.plain = False
+        self.forgiving = True
+        """Whether a failed factorisation may give NaN, as the model would not catch its error."""
         self.checks: list[Tensor] = []
         self._store = pyro.get_param_store().get_state()
 
@@ -98,14 +105,18 @@ class Program:
                 stack.enter_context(pyro.poutine.block())
             stack.enter_context(validation(False))
             if guard is not None or self.guarded:
-                stack.enter_context(guard or Guard(self.like, checks=self.checks))
+                stack.enter_context(guard or self.guard())
             stack.callback(self.checks.clear)
             yield
+
+    def guard(self) -> Guard:
+        """A fresh guard for `conditions`."""
+        return Guard(self.like, forgive=self.forgiving, checks=self.checks)
 
     def run(self, choose: Chooser, until: str | None = None) -> Sites:
         """Run the model, to its end or to the site named `until`."""
         self.checks.clear()
-        recorder = _Recorder(choose, until)
+        recorder = _Recorder(choose, until, self.plain)
         with suppress(_Finished), validation(self.strict), recorder, self.fixed_params():
             self.model(*self.args, **self.kwargs)
         return recorder.sites
@@ -134,10 +145,10 @@ class _FixedParams(Messenger):
 
 
 class _Recorder(Messenger):
-    def __init__(self, choose: Chooser, until: str | None) -> None:
+    def __init__(self, choose: Chooser, until: str | None, plain: bool) -> None:
         super().__init__()
         self.sites: Sites = {}
-        self._choose, self._until = choose, until
+        self._choose, self._until, self._plain = choose, until, plain
 
     def _pyro_sample(self, msg: Any) -> None:
         name, fn = msg["name"], msg["fn"]
@@ -157,7 +168,7 @@ class _Recorder(Messenger):
         if msg["args"] or msg["kwargs"]:
             fn = _with_sample_shape(fn, *msg["args"], **msg["kwargs"])
         kind, plates = _kind(name, fn, msg["value"]), tuple(msg["cond_indep_stack"])
-        site = Site(name, kind, fn, msg["value"], msg["scale"], msg["mask"], plates)
+        site = Site(name, kind, fn, msg["value"], msg["scale"], msg["mask"], plates, self._plain)
         if site.value is None:
             site.value = fn.rsample() if kind is Kind.DETERMINISTIC else self._choose(site)
         msg["value"] = site.value

@@ -1,0 +1,101 @@
+"""Comparing the fast density with the plain one, and dropping short cuts until they agree.
+
+The plain density runs the model for one point, and scores each site by its own `log_prob`.
+"""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from ....core.errors import PMCError
+from ...calling.failures import Quarantine, is_numerical
+from ..enumeration.parallel import Parallel
+from ..enumeration.sequential import Sequential, first_option
+from ..joint import Joint, Shortcut
+from ..tracing.program import Kind
+from .discovery import refuse_many_assignments, trial_choices
+from .shortcuts import arrange
+
+TOLERANCE = 0.01
+"""In the log density, so 1% of a weight. An ill-conditioned factorisation stays well inside it."""
+
+_ROUNDINGS = 16  # of the log density itself, which no path can avoid
+_MAX_RUNS = 512  # of a model that is run once for each discrete assignment
+_THOROUGH_POINTS = 1  # get every trial assignment; the others get one random one
+
+
+def plain_log_prob(joint: Joint, x: Tensor) -> Tensor:
+    """The plain density at the first rows of `x`: all, unless each takes very many runs."""
+    plain = copy.copy(joint)
+    plain.program = copy.copy(joint.program)
+    plain.program.plain, plain.batched = True, False
+    if isinstance(joint.enumeration, Sequential):
+        x = x[: max(2, int(_MAX_RUNS / 2**joint.discrete_bits))]
+    return plain.run_batch(x)
+
+
+def differ(fast: Tensor, plain: Tensor, relative: float = 0.0) -> bool:
+    """Whether two log densities differ anywhere, or only one of them is finite."""
+    allowed = TOLERANCE + (relative + _ROUNDINGS * torch.finfo(fast.dtype).eps) * plain.abs()
+    fast = fast[: len(plain)]
+    both = fast.isfinite() & plain.isfinite()
+    same = torch.where(both, (fast - plain).abs() <= allowed, fast.isfinite() == plain.isfinite())
+    return not bool(same.all())
+
+
+def fast_log_prob(joint: Joint, x: Tensor) -> Tensor:
+    """The density by the path that a run takes."""
+    quarantine = Quarantine(has_worked=True)
+    return torch.cat(
+        [quarantine.evaluate(joint.log_prob, part) for part in x.split(joint.chunk_size)]
+    )
+
+
+def mend_enumeration(joint: Joint, x: Tensor) -> bool:
+    """Whether parallel enumeration is wrong at these points, and has been given up."""
+    plan = joint.enumeration
+    if not isinstance(plan, Parallel):
+        return False
+    with joint.program.conditions():
+        sites = joint.run(joint.example.clone(), first_option)[0]
+        discrete = {name: sites[name] for name in joint.named(Kind.DISCRETE)}
+        for row, point in enumerate(x):
+            trials = itertools.islice(
+                trial_choices(discrete), None if row < _THOROUGH_POINTS else 1
+            )
+            try:
+                if not plan.agrees(joint.runner(point.clone()), trials):
+                    break
+            except Exception as error:
+                if not is_numerical(error):
+                    raise
+        else:
+            return False
+    refuse_many_assignments(joint)
+    joint.enumeration = Sequential()
+    joint.model_cost *= math.ceil(2**joint.discrete_bits)
+    arrange(joint)
+    return True
+
+
+def mend_shortcuts(joint: Joint, x: Tensor, relative: float = 0.0) -> bool:
+    """Whether the fast density is wrong at these points, and a plainer path has been taken."""
+    plain = plain_log_prob(joint, x)
+    if not differ(fast_log_prob(joint, x), plain, relative):
+        return False
+    allowed = joint.shortcuts
+    singly = [allowed - {shortcut} for shortcut in Shortcut if shortcut in allowed]
+    for joint.shortcuts in [*singly, frozenset()]:
+        arrange(joint)
+        if not differ(fast_log_prob(joint, x), plain, relative):
+            return True
+    raise PMCError(
+        "Two runs of the model at the same point give different densities. Draw every random"
+        " number with pyro.sample, keep no state between calls, and leave the data alone while"
+        " the run lasts."
+    )
