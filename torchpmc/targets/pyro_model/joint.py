@@ -35,7 +35,7 @@ _UNSATURATED = 12.0  # nearer the origin, no transform has lost half the digits 
 class Shortcut(enum.Enum):
     """What the fast density does that the plain one does not, the cheapest to give up first."""
 
-    COLLAPSE = enum.auto()
+    REWRITES = enum.auto()
     FORMULAS = enum.auto()
     TAPE = enum.auto()
     BATCHING = enum.auto()

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution, constraints
+from torch.distributions import Distribution, Transform, TransformedDistribution, constraints
 
 from .supports import innermost, unwrapped
 
@@ -22,6 +22,15 @@ def compact(tensor: Tensor, event_dim: int = 0) -> Tensor:
         if stride == 0 and tensor.shape[dim] > 1:
             tensor = tensor.narrow(dim, 0, 1)
     return tensor
+
+
+def tensors_of(item: Any) -> list[Tensor]:
+    """The tensors that a distribution holds, also in its parts and its transforms."""
+    if isinstance(item, (Distribution, Transform)):
+        item = list(vars(item).values())  # a transform refers to its inverse only weakly
+    if type(item) in (list, tuple):
+        return [tensor for part in item for tensor in tensors_of(part)]
+    return [item] if isinstance(item, Tensor) else []
 
 
 def parameter_checks(distribution: Distribution) -> Iterator[tuple[str, Tensor, Tensor]]:

@@ -69,6 +69,13 @@ class _Recorder(TorchFunctionMode):
         if name == "__bool__" and varies(args[0]) and args[0].numel() == 1:
             return self._decide(args[0])
         result = func(*args, **kwargs)
+        if (
+            args
+            and result is args[0]
+            and not writes_in_place(name)
+            and not {"inplace", "out"} & set(kwargs)
+        ):
+            return result  # such as a cast to the dtype that it has
         parts = result if isinstance(result, (tuple, list)) else (result,)
         written = writes_in_place(name) and bool(args) and _is_varying(args[0])
         if self.faithful and (written or any(map(_is_varying, parts))):

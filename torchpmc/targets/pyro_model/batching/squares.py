@@ -93,7 +93,7 @@ def _squares(affine: Affine, steps: _Steps) -> Slot | None:
     for slot, (_, index) in zip(grouped, lookups, strict=True):
         group = (group * slot.shape.numel() + index).unique(return_inverse=True)[1]
     count = int(group.max()) + 1
-    if count * len(grouped) ** 2 > affine.rows:  # crossed effects, or about one row to a group
+    if 2 * count * len(grouped) ** 2 > affine.rows:  # crossed effects, or about one row to a group
         grouped, lookups = [], []
     dense = _dense(affine, [slot for slot in affine.unknowns if slot not in grouped], steps)
     if dense is None or not all(weights.isfinite().all() for weights, _ in lookups):

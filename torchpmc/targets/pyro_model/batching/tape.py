@@ -7,7 +7,7 @@ data are made once, while recording, and calls whose results go unused are dropp
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch._C._functorch import is_batchedtensor as varies
 
-__all__ = ["Call", "Slot", "Tape", "varies"]
+__all__ = ["Call", "Slot", "Tape", "leaves", "varies"]
 
 
 @dataclass(eq=False, frozen=True)
@@ -41,7 +41,9 @@ class Call:
 
     def __post_init__(self) -> None:
         self.name = getattr(self.function, "__name__", "")
-        self.inputs = [leaf for leaf in _leaves((self.args, self.kwargs)) if type(leaf) is Slot]
+        self.inputs = [
+            leaf for leaf in leaves([*self.args, *self.kwargs.values()]) if type(leaf) is Slot
+        ]
 
 
 class Tape:
@@ -99,9 +101,9 @@ class Tape:
         return {name: fill(item) for name, item in self.outputs.items()}
 
 
-def _leaves(item: Any) -> Iterator[Any]:
-    if type(item) in (tuple, list, dict):
-        for part in item.values() if type(item) is dict else item:
-            yield from _leaves(part)
-    else:
-        yield item
+def leaves(items: Iterable[Any]) -> list[Any]:
+    """The items, with any tuples and lists among them opened."""
+    found = []
+    for item in items:
+        found += leaves(item) if type(item) in (tuple, list) else [item]
+    return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,8 +14,9 @@ from torch import Tensor, distributions
 from ....core.errors import PMCError
 from ...spaces.sparse import free_draws
 from ...spaces.supports import is_flat, unwrapped
-from ...spaces.validity import parameter_checks
+from ...spaces.validity import parameter_checks, tensors_of
 from ..batching.buffers import BatchedBuffers
+from ..batching.tape import varies
 from ..enumeration.parallel import Parallel
 from ..enumeration.sequential import first_option, pick
 from ..joint import Joint
@@ -65,6 +67,8 @@ def values(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
 def prior(joint: Joint, count: int) -> Tensor:
     """Unconstrained draws from the prior; an improper site is uniform on (-2, 2)."""
 
+    ready: set[str] = set()  # the sites whose columns already hold their draws
+
     def at_point(uniform: Tensor, _: Table) -> Table:
         drawn: Table = {}
 
@@ -75,7 +79,7 @@ def prior(joint: Joint, count: int) -> Tensor:
             if latent is None:
                 raise comes_and_goes(site.name)
             free = uniform[latent.columns]
-            if not latent.improper:
+            if not latent.improper and site.name not in ready:
                 with suppress(NotImplementedError):  # a density that has no sampler
                     free = _free_draw(latent, site, uniform)
             drawn[site.name] = free
@@ -87,7 +91,20 @@ def prior(joint: Joint, count: int) -> Tensor:
         return {"x": torch.cat([drawn[name] for name in joint.latents])}
 
     uniform = 4 * torch.rand(count, joint.dim) - 2
-    return tabulate(joint, at_point, uniform, False).get("x", uniform * math.nan)
+    while True:
+        try:
+            return tabulate(joint, at_point, uniform, False).get("x", uniform * math.nan)
+        except _DrawTogether as request:
+            site = request.args[0]
+            latent = joint.latents[site.name]
+            with joint.program.conditions():
+                unconstrain = torch.vmap(partial(latent.unconstrain, site))
+                uniform[:, latent.columns] = unconstrain(site.fn.sample((count,)))
+            ready.add(site.name)
+
+
+class _DrawTogether(BaseException):
+    """A site whose sampler vmap cannot run, such as a rejection sampler, is alike at all points."""
 
 
 def predictive(joint: Joint, x: Tensor, arguments: Arguments | None) -> Table:
@@ -130,7 +147,16 @@ def _free_draw(latent: Latent, site: Site, point: Tensor) -> Tensor:
     """A sparse prior's own draws would round to its bounds."""
     with BatchedBuffers(point):
         free = free_draws(site.fn, 1) if latent.used is None else None
-    return latent.unconstrain(site, _sample(site.fn, point)) if free is None else free.flatten()
+    if free is not None:
+        return free.flatten()
+    try:
+        return latent.unconstrain(site, _sample(site.fn, point))
+    except NotImplementedError:
+        raise
+    except RuntimeError:
+        if varies(point) and not any(map(varies, tensors_of(site.fn))):
+            raise _DrawTogether(site) from None
+        raise
 
 
 def _sample(fn: Any, point: Tensor) -> Tensor:

@@ -21,6 +21,8 @@ _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _SOFTPLUS_IS_LINEAR = 40.0  # to double precision
 _CATEGORICALS = ("torch.distributions.categorical", "pyro.distributions.torch")
 
+_FOLDED = (distributions.HalfNormal.log_prob, distributions.HalfCauchy.log_prob)
+
 # Their formulas broadcast their parameters, so they can be given unexpanded ones.
 _ELEMENTWISE = {
     family.log_prob
@@ -44,6 +46,8 @@ def log_prob(fn: Any, value: Tensor) -> Tensor:
         scale = compact(fn.scale)
         standard = (value - compact(fn.loc)) / (math.sqrt(2) * scale)
         return -(scale.log() + _HALF_LOG_2PI) - standard.square()
+    if method in _FOLDED:  # the support is checked elsewhere
+        return log_prob(fn.base_dist, value) + math.log(2)
     if isinstance(fn, distributions.Categorical) and type(fn).__module__ in _CATEGORICALS:
         return distributions.Categorical.log_prob(_unexpanded(fn, 1), value)
     is_mixture = method is distributions.MixtureSameFamily.log_prob
@@ -64,14 +68,16 @@ def total_log_prob(fn: Any, value: Tensor) -> Tensor:
     if method is distributions.Independent.log_prob:
         return total_log_prob(fn.base_dist, value)
     shape = full_shape(fn, value)
+    if method in _FOLDED:
+        return total_log_prob(fn.base_dist, value) + shape.numel() * math.log(2)
     if method is distributions.Normal.log_prob:
         scale, residuals = compact(fn.scale), value - compact(fn.loc)
-        if scale.numel() == 1 and residuals.dtype == torch.float64:
-            # Dividing twice, as the square of a scale can leave the range of a float.
-            squares = _total(residuals.square(), shape) / scale.reshape(()) / scale.reshape(())
-        else:
-            squares = _total((residuals / scale).square(), shape)
-        return -0.5 * squares - _total(scale.log() + _HALF_LOG_2PI, shape)
+        constant = _total(scale.log(), shape) + shape.numel() * _HALF_LOG_2PI
+        # Dividing after the sum saves a pass, but float32 could not hold the square of every unit.
+        if scale.numel() == 1 < residuals.numel() and residuals.dtype == torch.float64:
+            precision = -0.5 / scale.reshape(()).square()
+            return _total(residuals.square(), shape) * precision - constant
+        return -0.5 * _total((residuals / scale).square(), shape) - constant
     if method is distributions.Bernoulli.log_prob and vars(fn).get("logits") is fn._param:
         return -_total(softplus((1 - 2 * value) * fn.logits, 1, _SOFTPLUS_IS_LINEAR), shape)
     terms = log_prob(fn, value)

@@ -10,12 +10,18 @@ from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution
+from torch.distributions import TransformedDistribution
 
 from ....core.errors import PMCError
 from ...calling.failures import is_numerical
 from ...spaces.supports import innermost, unwrapped
-from ...spaces.validity import compact, declared_support, inside_support, parameter_checks
+from ...spaces.validity import (
+    compact,
+    declared_support,
+    inside_support,
+    parameter_checks,
+    tensors_of,
+)
 from ..enumeration.sequential import last_option, random_option
 from ..joint import Joint
 from ..scoring.sites import (
@@ -60,7 +66,7 @@ def data_seen(joint: Joint) -> Any:
         [compact(part) if isinstance(part, Tensor) else part for part in parts]
         for site in sites.values()
         if counts(site) or not joint.foreign_noise
-        for parts in ([site.value, site.scale, site.mask], _tensors(site.fn))
+        for parts in ([site.value, site.scale, site.mask], tensors_of(site.fn))
     ]
 
 
@@ -145,7 +151,7 @@ def _fault(versions: list[Site]) -> str | None:
     if is_data and (where := _first((stacked == torch.inf).all(0), True)) is not None:
         return f"has an infinite density{where}, as for a value on the edge of the support"
     # Entries that are always NaN among others that never are, in a parameter, come from data.
-    for parts in zip(*map(_tensors, fns), strict=False):
+    for parts in zip(*map(tensors_of, fns), strict=False):
         if len({part.shape for part in parts}) == 1:
             lost = ~torch.stack(parts).isfinite()
             from_data = _constant(list(lost)) and lost.any() and not lost.all()
@@ -179,16 +185,6 @@ def _bounds(fn: Any) -> list[Tensor]:
         parts += [part for transform in inner.transforms for part in vars(transform).values()]
         parts += _bounds(inner.base_dist)
     return [part for part in parts if isinstance(part, Tensor)]
-
-
-def _tensors(fn: Any) -> list[Tensor]:
-    found = []
-    for part in vars(fn).values():
-        if isinstance(part, Distribution):
-            found += _tensors(part)
-        elif isinstance(part, Tensor):
-            found.append(part)
-    return found
 
 
 def _constant(tensors: Any) -> bool:

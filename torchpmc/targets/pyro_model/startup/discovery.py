@@ -137,15 +137,17 @@ def _is_padded(joint: Joint, site: Site) -> bool:
         return False
     hidden = torch.zeros(joint.dim)
     hidden[latent.columns] = latent.by_column(~mask.expand(plain.fn.batch_shape))
+    possible = False
     for discrete in (first_option, last_option) * 3:
         point = 4 * torch.rand(joint.dim) - 2
         moved = point + 3 * hidden * torch.randn(joint.dim)
         runs = [joint.run(each, discrete, free_form=False)[0] for each in (point, moved)]
         before, after = (total(sites, torch.zeros(())) for sites in runs)
         masks = [torch.as_tensor(elementwise(sites[site.name])[0].mask) for sites in runs]
-        if not (before.isfinite() and before == after and all(map(mask.equal, masks))):
+        if not (before == after and all(map(mask.equal, masks))):
             return False
-    return True
+        possible |= bool(before.isfinite())
+    return possible
 
 
 def _choose_enumeration(joint: Joint, sites: Sites) -> None:

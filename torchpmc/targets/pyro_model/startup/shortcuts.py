@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ....core.errors import PMCError
 from ..batching.branches import Branches
+from ..batching.loops import hoist
 from ..batching.recording import record
 from ..batching.squares import collapse
 from ..batching.tape import Tape
@@ -47,7 +48,7 @@ def arrange(joint: Joint) -> str | None:
 def _tape(joint: Joint, point: Tensor) -> Tape | None:
     function = joint.for_vmap(lambda row: {"log_prob": joint.at_point(row)})
     tape = record(function, point, joint.program.conditions())
-    return collapse(tape) if tape and Shortcut.COLLAPSE in joint.shortcuts else tape
+    return hoist(collapse(tape)) if tape and Shortcut.REWRITES in joint.shortcuts else tape
 
 
 def _obstacle(error: Exception) -> str:

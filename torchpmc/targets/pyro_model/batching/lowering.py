@@ -1,0 +1,143 @@
+"""A tape's calls on tensors that hold all the points along their last dimension.
+
+There, shapes broadcast as they do for one point, data need only a trailing dimension of one, and
+looking effects up by group copies whole rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .tape import Call, Slot, leaves
+
+Lowered = tuple[Callable[..., Any], tuple[Any, ...]]
+"""A function and its arguments, among which slots stand at the top level."""
+
+ELEMENTWISE = {
+    *("add", "sub", "mul", "div", "true_divide", "pow", "neg", "reciprocal", "addcmul", "lerp"),
+    *("__rsub__", "__rdiv__", "__rtruediv__", "__rpow__", "square", "sqrt", "rsqrt", "abs", "sign"),
+    *("exp", "expm1", "log", "log1p", "log2", "log10", "logaddexp", "xlogy", "lgamma", "digamma"),
+    *("sigmoid", "log_sigmoid", "logit", "softplus", "relu", "erf", "erfc", "erfinv", "floor"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "remainder"),
+    *("maximum", "minimum", "clamp", "clamp_min", "clamp_max", "where", "isnan", "isfinite"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "__eq__", "__and__", "__or__", "__invert__", "clone"),
+    *("masked_fill", "logical_and", "logical_or", "logical_not", "double", "float", "long", "bool"),
+}
+_ARITHMETIC = {"add": torch.add, "sub": torch.sub, "mul": torch.mul, "div": torch.div}
+_REFLECTED = {"__rsub__": torch.sub, "__rdiv__": torch.div, "__rtruediv__": torch.div}
+_RESHAPES = {"reshape", "view", "flatten", "squeeze", "unsqueeze"}
+_REDUCTIONS = {"sum", "mean", "logsumexp", "amax", "amin", "all", "any"}
+_ALONG = {"cumsum", "cumprod", "softmax", "log_softmax", "unbind", "narrow", "select"}
+
+
+def is_elementwise(call: Call) -> bool:
+    """Whether the call broadcasts its positional arguments and treats each element alike."""
+    plain = not any(isinstance(item, (Slot, Tensor)) for item in leaves(call.kwargs.values()))
+    simple = all(isinstance(arg, (Slot, Tensor, int, float, type(None))) for arg in call.args)
+    if call.name == "masked_fill":  # whose value must stay one number
+        simple = simple and isinstance(call.args[-1], (int, float))
+    return call.name in ELEMENTWISE and len(call.results) == 1 and plain and simple
+
+
+def lower(call: Call) -> Lowered | None:
+    """The call for many points, or None if it is to be left to `torch.vmap`."""
+    if is_elementwise(call):
+        return _elementwise(call)
+    first, result = call.args[0] if call.args else None, call.results[0]
+    if result is None or 0 in result.shape:
+        return None
+    if call.name in ("stack", "cat"):
+        return _joined(call, result)
+    if call.name in ("matmul", "mv") and len(call.inputs) == 1 and not call.kwargs:
+        return _product(*call.args)
+    if type(first) is not Slot or len(call.inputs) > 1:
+        return None
+    if call.name in _RESHAPES and not any(isinstance(arg, torch.dtype) for arg in call.args):
+        return partial(_reshape, shape=result.shape), (first,)
+    if call.name == "new_zeros" and not call.kwargs:
+        return lambda like: like.new_zeros(*result.shape, like.shape[-1]), (first,)
+    if call.name == "expand":
+        return Tensor.expand, (first, (*result.shape, -1))
+    if call.name == "__getitem__":
+        return _indexed(first, call.args[1], result)
+    options = dict(zip(("dim", "keepdim"), call.args[1:], strict=False)) | call.kwargs
+    rank, dim = len(first.shape), options.get("dim")
+    if call.name in _REDUCTIONS and set(options) <= {"dim", "keepdim"} and rank and dim != ():
+        dims = range(rank) if dim is None else [dim] if isinstance(dim, int) else dim
+        if isinstance(dims, (range, list, tuple)):
+            keep = options.get("keepdim", False)
+            return getattr(torch, call.name), (first, [each % rank for each in dims], keep)
+    if call.name in ("sum", "mean") and not rank and not options and first.floating:
+        return Tensor.view_as, (first, first)
+    if call.name in _ALONG and isinstance(dim, int) and rank and set(call.kwargs) <= {"dim"}:
+        return getattr(torch, call.name), (first, dim % rank, *call.args[2:])
+    return None
+
+
+def _trailing(item: Any) -> Any:
+    return item.unsqueeze(-1) if isinstance(item, Tensor) and item.dim() else item
+
+
+def _reshape(tensor: Tensor, shape: torch.Size) -> Tensor:
+    return tensor.reshape(*shape, tensor.shape[-1])
+
+
+def _elementwise(call: Call) -> Lowered:
+    args = tuple(map(_trailing, call.args))
+    if call.kwargs:
+        return partial(call.function, **call.kwargs), args
+    if all(slot.floating for slot in call.inputs) and len(args) == 2:
+        if call.name == "pow" and isinstance(args[1], (int, float)) and args[1] == 2:
+            return torch.mul, (args[0], args[0])
+        if call.name in _ARITHMETIC or call.name in _REFLECTED:
+            # Torch would wrap a number in a tensor at every call.
+            pair = tuple(torch.tensor(float(a)) if isinstance(a, (int, float)) else a for a in args)
+            if call.name in _REFLECTED:
+                return _REFLECTED[call.name], pair[::-1]
+            return _ARITHMETIC[call.name], pair
+    return call.function, args
+
+
+def _joined(call: Call, result: Slot) -> Lowered | None:
+    parts, dim = call.args[0] if call.args else (), (*call.args[1:], call.kwargs.get("dim", 0))[0]
+    if set(call.kwargs) - {"dim"} or not parts or any(0 in part.shape for part in parts):
+        return None
+    function, dim = call.function, dim % len(result.shape)
+    if len(call.inputs) == len(parts):
+        return lambda *tensors: function(tensors, dim), tuple(parts)
+    fixed = [at for at, part in enumerate(parts) if type(part) is not Slot]
+
+    def with_data(like: Tensor, *tensors: Tensor) -> Tensor:
+        filled = list(tensors)
+        for at in fixed:
+            filled[at] = filled[at].unsqueeze(-1).expand(*filled[at].shape, like.shape[-1])
+        return function(filled, dim)
+
+    return with_data, (call.inputs[0], *parts)
+
+
+def _product(left: Any, right: Any) -> Lowered | None:
+    if type(right) is Slot and len(right.shape) == 1:
+        return torch.matmul, (left, right)
+    if type(left) is Slot and len(left.shape) == 1 and right.dim() <= 2:
+        return torch.matmul, (right.t(), left)
+    return None
+
+
+def _indexed(source: Slot, index: Any, result: Slot) -> Lowered:
+    entries = index if isinstance(index, tuple) else (index,)
+    if all(entry is None or entry is ... or type(entry) in (int, slice) for entry in entries):
+        return Tensor.__getitem__, (source, (*entries, slice(None)) if ... in entries else entries)
+    size = source.shape.numel()
+    rows = torch.arange(size).reshape(source.shape)[index].flatten()
+
+    def look_up(tensor: Tensor) -> Tensor:
+        flat = tensor.reshape(size, tensor.shape[-1])
+        return _reshape(flat.index_select(0, rows), result.shape)
+
+    return look_up, (source,)
