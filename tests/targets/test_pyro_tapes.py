@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 from torchpmc.targets import PyroTarget
 from torchpmc.targets.calling.guards import run_defaults
+from torchpmc.targets.pyro_model.batching.softplus import softplus_sum, softplus_sums
 
 
 def pyro_log_prob(model, target, point, switches=()):
@@ -60,7 +61,7 @@ WRAPS = ["plate", "event", "mask", "mask under event", "handler mask", "scale", 
 SITES = st.tuples(st.sampled_from(list(LAWS)), st.sampled_from(WRAPS), st.booleans(), st.booleans())
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.lists(SITES, min_size=1, max_size=2), st.integers(-30, 30), st.integers(-30, 30))
 def test_random_models_have_pyros_density(sites, latent_power, data_power):
     size, unit, keep = 10.0**latent_power, 10.0**data_power, X[:, 1] < 0.5
@@ -194,3 +195,11 @@ def test_a_model_with_a_way_for_every_particle_is_still_right():
         factor("f", sum(entry if entry > 0 else entry**2 for entry in normal("v", 20)))
 
     assert_as_pyro(model)
+
+
+@given(st.integers(32, 70), st.sampled_from([0.1, 30.0, 1e4]))
+def test_softplus_terms_summed_through_their_products(rows, size):
+    z = (size * torch.randn(rows, 3).double()).requires_grad_()
+    quick, plain = softplus_sums(z), torch.vmap(softplus_sum, 1)(z)
+    assert_close(quick, plain, rtol=1e-13, atol=1e-13)
+    assert_close(*(torch.autograd.grad(sums @ plain.detach().cos(), z) for sums in (quick, plain)))

@@ -71,7 +71,8 @@ class Joint:
         self.shortcuts = frozenset(Shortcut)
         self.chunk_limit: int | None = None
         self.tape: Branches | None = None
-        self.cost = self.model_cost = 0
+        self.model_cost = self.model_operations = 0
+        self.cost = 0
         """How many numbers `log_prob` computes for each point."""
         self.chunk_size = 64
         """For `log_prob`."""

@@ -27,7 +27,8 @@ def compact(tensor: Tensor, event_dim: int = 0) -> Tensor:
 def tensors_of(item: Any) -> list[Tensor]:
     """The tensors that a distribution holds, also in its parts and its transforms."""
     if isinstance(item, (Distribution, Transform)):
-        item = list(vars(item).values())  # a transform refers to its inverse only weakly
+        is_inverse = type(item).__name__ == "_InverseTransform"  # the others refer back to theirs
+        item = [part for name, part in vars(item).items() if name != "_inv" or is_inverse]
     if type(item) in (list, tuple):
         return [tensor for part in item for tensor in tensors_of(part)]
     return [item] if isinstance(item, Tensor) else []

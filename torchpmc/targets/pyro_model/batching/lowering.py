@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .softplus import softplus_sum, softplus_sums
 from .tape import Call, Slot, leaves
 
 Lowered = tuple[Callable[..., Any], tuple[Any, ...]]
@@ -61,6 +62,8 @@ def lower(call: Call) -> Lowered | None:
         return partial(_reshape, shape=result.shape), (first,)
     if call.name == "new_zeros" and not call.kwargs:
         return lambda like: like.new_zeros(*result.shape, like.shape[-1]), (first,)
+    if call.function is softplus_sum:
+        return softplus_sums, (first,)
     if call.name == "expand":
         return Tensor.expand, (first, (*result.shape, -1))
     if call.name == "__getitem__":

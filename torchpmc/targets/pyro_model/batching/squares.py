@@ -10,8 +10,10 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from .affine import Affine
+from .softplus import LINEAR_FROM, softplus_sum
 from .tape import Call, Slot, Tape
 
 _MIN_ROWS = 32
@@ -38,9 +40,15 @@ def _collapsed(call: Call, makers: dict[Slot, Call], tape: Tape) -> list[Call] |
         return None
     if term.inputs[0].shape.numel() < _MIN_ROWS:
         return None
+    if term.name == "softplus" and (term.args[1:] != (1, LINEAR_FROM) or term.kwargs):
+        return None
     affine, steps = Affine(term.inputs[0], tape, makers), _Steps()
-    total = _squares(affine, steps) if term.name == "square" else _distinct(affine, term, steps)
-    return total and [*steps[:-1], Call(steps[-1].function, steps[-1].args, {}, call.results)]  # type: ignore[return-value]
+    total = _squares(affine, steps) if term.name == "square" else _distinct(affine, steps)
+    if total is None and term.name == "softplus":
+        return [Call(softplus_sum, (term.inputs[0],), {}, call.results)]
+    if total is None:
+        return None
+    return [*steps[:-1], Call(steps[-1].function, steps[-1].args, {}, call.results)]
 
 
 class _Steps(list[Call]):
@@ -140,7 +148,7 @@ def _eliminate(matrix: Tensor, group: Tensor, count: int) -> tuple[Tensor, Tenso
     return factor, (matrix - unit * factor[group])[:, 1:]
 
 
-def _distinct(affine: Affine, term: Call, steps: _Steps) -> Slot | None:
+def _distinct(affine: Affine, steps: _Steps) -> Slot | None:
     width = sum(slot.shape.numel() for slot in affine.unknowns)
     passes = sum(bool(step.results[0] and step.results[0].stored) for step in affine.steps)
     dense = _dense(affine, affine.unknowns, steps) if width <= _COLUMNS_PER_STEP * passes else None
@@ -154,6 +162,5 @@ def _distinct(affine: Affine, term: Call, steps: _Steps) -> Slot | None:
     is_new[0] = True
     counts = torch.bincount(is_new.cumsum(0) - 1).to(matrix)
     inputs = steps.affine(matrix[is_new], vector)
-    terms = steps.add(term.function, len(counts), inputs, *term.args[1:])
-    steps[-1].kwargs = term.kwargs
+    terms = steps.add(softplus, len(counts), inputs, 1, LINEAR_FROM)
     return steps.add(torch.matmul, None, counts, terms)

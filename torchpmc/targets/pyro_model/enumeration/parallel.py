@@ -108,8 +108,8 @@ class Parallel:
 
         It does not if the model mixes up dimensions, as `z.sum()` or `beta[z] @ x` would.
         """
-        factors, _ = self.factors(run)
-        together, _ = run(self.choose)
+        together, rest = run(self.choose)
+        factors, _ = self.factors(lambda _: (together, rest))
         for choices in trials:
             alone, _ = run(partial(_assigned, choices))
             if alone.keys() != together.keys():

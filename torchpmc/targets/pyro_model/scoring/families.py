@@ -16,9 +16,9 @@ from torch.nn.functional import softplus
 
 from ...spaces.shapes import broadcast_shapes
 from ...spaces.validity import compact
+from ..batching.softplus import LINEAR_FROM
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
-_SOFTPLUS_IS_LINEAR = 40.0  # to double precision
 _CATEGORICALS = ("torch.distributions.categorical", "pyro.distributions.torch")
 
 _FOLDED = (distributions.HalfNormal.log_prob, distributions.HalfCauchy.log_prob)
@@ -79,7 +79,7 @@ def total_log_prob(fn: Any, value: Tensor) -> Tensor:
             return _total(residuals.square(), shape) * precision - constant
         return -0.5 * _total((residuals / scale).square(), shape) - constant
     if method is distributions.Bernoulli.log_prob and vars(fn).get("logits") is fn._param:
-        return -_total(softplus((1 - 2 * value) * fn.logits, 1, _SOFTPLUS_IS_LINEAR), shape)
+        return -_total(softplus((1 - 2 * value) * fn.logits, 1, LINEAR_FROM), shape)
     terms = log_prob(fn, value)
     return _total(terms, shape) if is_stock(fn) else terms.sum()
 

@@ -38,7 +38,7 @@ def start(program: Program, chunk_limit: int | None) -> Joint:
     if isinstance(joint.enumeration, Parallel):
         # A discrete site may matter only where the prior has its mass, far from these points.
         from_prior = draws.prior(joint, _CHECKED_POINTS)
-        mend_enumeration(joint, from_prior[from_prior.isfinite().all(1)])
+        mend_enumeration(joint, from_prior[from_prior.isfinite().all(1)], thorough=False)
     # So far from the mass, an ill-conditioned factorisation done in another order loses digits.
     relative = torch.finfo(points.dtype).eps ** 0.3
     if len(points):
@@ -72,7 +72,7 @@ def _measure(joint: Joint) -> None:
     joint.program.guarded = meter.needed
     joint.differentiable = not meter.leaves_torch
     # Without a tape, the work on data alone is done again at every call.
-    joint.model_cost = meter.all_elements
+    joint.model_cost, joint.model_operations = meter.all_elements, meter.operations
     per_point = meter.elements if joint.differentiable else meter.all_elements
     joint.model_chunk_size = joint.fitting(meter.operations, per_point)
 

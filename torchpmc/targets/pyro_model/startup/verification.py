@@ -25,17 +25,17 @@ TOLERANCE = 0.01
 """In the log density, so 1% of a weight. An ill-conditioned factorisation stays well inside it."""
 
 _ROUNDINGS = 16  # of the log density itself, which no path can avoid
-_MAX_RUNS = 512  # of a model that is run once for each discrete assignment
-_THOROUGH_POINTS = 1  # get every trial assignment; the others get one random one
+_MAX_OPERATIONS = 20_000  # for the plain density, so that a long model is checked at fewer points
+_MIN_POINTS = 2
+_ENUMERATED_POINTS = 3
 
 
 def plain_log_prob(joint: Joint, x: Tensor) -> Tensor:
-    """The plain density at the first rows of `x`: all, unless each takes very many runs."""
+    """The plain density at the first rows of `x`: all, unless each takes very long."""
     plain = copy.copy(joint)
     plain.program = copy.copy(joint.program)
     plain.program.plain, plain.batched = True, False
-    if isinstance(joint.enumeration, Sequential):
-        x = x[: max(2, int(_MAX_RUNS / 2**joint.discrete_bits))]
+    x = x[: max(_MIN_POINTS, _MAX_OPERATIONS // max(joint.model_operations, 1))]
     return plain.run_batch(x)
 
 
@@ -56,18 +56,19 @@ def fast_log_prob(joint: Joint, x: Tensor) -> Tensor:
     )
 
 
-def mend_enumeration(joint: Joint, x: Tensor) -> bool:
-    """Whether parallel enumeration is wrong at these points, and has been given up."""
+def mend_enumeration(joint: Joint, x: Tensor, thorough: bool = True) -> bool:
+    """Whether parallel enumeration is wrong at these points, and has been given up.
+
+    Each point is tried with a random assignment; if `thorough`, the first with many more.
+    """
     plan = joint.enumeration
     if not isinstance(plan, Parallel):
         return False
     with joint.program.conditions():
         sites = joint.run(joint.example.clone(), first_option)[0]
         discrete = {name: sites[name] for name in joint.named(Kind.DISCRETE)}
-        for row, point in enumerate(x):
-            trials = itertools.islice(
-                trial_choices(discrete), None if row < _THOROUGH_POINTS else 1
-            )
+        for row, point in enumerate(x[:_ENUMERATED_POINTS]):
+            trials = itertools.islice(trial_choices(discrete), None if thorough and not row else 1)
             try:
                 if not plan.agrees(joint.runner(point.clone()), trials):
                     break
@@ -78,7 +79,11 @@ def mend_enumeration(joint: Joint, x: Tensor) -> bool:
             return False
     refuse_many_assignments(joint)
     joint.enumeration = Sequential()
-    joint.model_cost *= math.ceil(2**joint.discrete_bits)
+    runs = math.ceil(2**joint.discrete_bits)
+    joint.model_cost, joint.model_operations = (
+        runs * joint.model_cost,
+        runs * joint.model_operations,
+    )
     arrange(joint)
     return True
 
