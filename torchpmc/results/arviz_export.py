@@ -77,7 +77,7 @@ def _likelihood_size(result: Record, wanted: bool | None) -> int:
         return 0
     try:
         terms = observed.log_likelihood(result, result.log_weights.argmax()[None])
-    except PMCError as error:
+    except Exception as error:  # the model's own code runs here, and the posterior does not need it
         if wanted:
             raise
         warn(f"The log likelihood is left out. {error}")

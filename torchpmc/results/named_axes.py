@@ -67,7 +67,8 @@ def dataset(variables: Mapping[str, tuple[Tensor, list[Axis]]], attrs: dict[str,
     """Tensors whose last dimensions are the given axes, after any for chain and draw."""
     import xarray
 
-    data, coords = {}, {}
+    data = {}
+    coords: dict[str, np.ndarray] = {}
     for name, (tensor, axes) in variables.items():
         array = tensor.cpu().numpy()
         leading = zip(SAMPLE_DIMS, array.shape[: array.ndim - len(axes)], strict=False)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ...core.errors import PMCError, warn
+from ...core.errors import warn
 from .. import observed
 from ..record import Record, equal_weight_rows
 from .binning import binned
@@ -17,6 +17,7 @@ from .style import BLUE, ORANGE, add_title, literal, new_figure
 _SITES = 4  # a row of panels for each
 _REPLICATES, _FEWEST_REPLICATES = 400, 20  # as many as fit in this many numbers:
 _BUDGET = 2**23
+_OBSERVATIONS = 50_000  # of a larger site, a random subset shows the same
 _INTERVALS = 200  # more would run together
 _BAND = (0.05, 0.5, 0.95)
 
@@ -25,7 +26,9 @@ def check(result: Record) -> Figure | None:
     """For the largest observed sites, a histogram and each observation's interval."""
     try:
         sites = _sites(result)
-    except PMCError as error:
+    except (
+        Exception
+    ) as error:  # the model's own code runs here, and the other figures don't need it
         warn(f"The predictive check is left out. {error}")
         return None
     if not sites:
@@ -50,10 +53,13 @@ def _sites(result: Record) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     if not (size := sum(each.numel() for each in data.values())):
         return {}
     rows = equal_weight_rows(result, min(_REPLICATES, max(_FEWEST_REPLICATES, _BUDGET // size)))
-    tables = {
-        name: torch.cat([data[name][None].double(), draws.double()]).reshape(len(rows) + 1, -1)
-        for name, draws in observed.replicates(result, rows, data).items()
-    }
+    tables = {}
+    for name, draws in observed.replicates(result, rows, data).items():
+        own = data[name].reshape(1, -1)
+        kept = torch.randperm(own.numel(), device="cpu")[:_OBSERVATIONS]
+        parts = own[:, kept], draws.reshape(len(rows), -1)[:, kept]
+        label = name if len(kept) == own.numel() else f"{name} (a subset)"
+        tables[label] = torch.cat([part.double() for part in parts])
     singles = [name for name, table in tables.items() if table.shape[1] == 1]
     if len(singles) > _SITES:  # a model that observes in a loop
         pooled = torch.cat([tables.pop(name) for name in singles], 1)
@@ -70,8 +76,8 @@ def _histograms(axes: Axes, name: str, data: np.ndarray, replicates: np.ndarray)
     bins = entry.bins.reshape(table.shape) + 1
     counts = np.array([np.bincount(row, minlength=entry.size + 1) for row in bins])
     low, median, high = np.quantile(counts[1:, 1:], _BAND, axis=0)
-    band = {"fill": True, "color": BLUE, "alpha": 0.25, "label": "90% of replicates"}
-    axes.stairs(high, entry.edges, baseline=low, **band)
+    label = "90% of replicates"
+    axes.stairs(high, entry.edges, baseline=low, fill=True, color=BLUE, alpha=0.25, label=label)
     axes.stairs(median, entry.edges, baseline=None, color=BLUE, label="their median")
     axes.plot(entry.centres, counts[0, 1:], "o", color=ORANGE, ms=4, label="data", clip_on=False)
     if counts[0, 0]:
