@@ -14,7 +14,7 @@ from ..core.ranks import Ranks
 from ..targets import BaseTarget, PyroTarget
 from ..targets.calling.guards import Meter
 from .rounding import RoundingScreen
-from .search.tuning import MAX_DIFFERENCE_DIM
+from .search import tuning
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Evaluator:
 
     def choose_derivatives(self, point: Tensor) -> None:
         """Take gradients where they exist and pay. Also counts the work of a torch function."""
-        pay = self.dim > MAX_DIFFERENCE_DIM or self.like.dtype != torch.float64
+        pay = self.dim > tuning.MAX_DIFFERENCE_DIM or self.like.dtype != torch.float64
         if not isinstance(self.target, PyroTarget):
             with Meter(self.like) as meter:
                 self.try_gradients(point)
@@ -116,7 +116,7 @@ class Evaluator:
         Differences are taken in that frame, so they suit any scale once the frame roughly fits.
         Where a difference fails, as across an edge, the frame is reported to fit already.
         """
-        delta = 0.003 if self.like.dtype == torch.float64 else 0.1
+        delta = tuning.DIFFERENCE if self.like.dtype == torch.float64 else tuning.FLOAT32_DIFFERENCE
         if self.has_gradients:
             slope, curvature = self._from_gradients(points, frames, delta)
         else:
@@ -136,7 +136,10 @@ class Evaluator:
     def _from_heights(
         self, points: Tensor, heights: Tensor, frames: Tensor, delta: float
     ) -> tuple[Tensor, Tensor]:
-        axes = delta * frames.mT
+        # Far down, heights are so large that small differences would be all rounding.
+        rounding = torch.finfo(self.like.dtype).eps * heights.abs()[:, None]
+        deltas = (tuning.ROUNDING_MARGIN * rounding).sqrt().clamp_min(delta)
+        axes = deltas[..., None] * frames.mT
         rows, columns = torch.triu_indices(self.dim, self.dim, 1, device=points.device)
         offsets = torch.cat([axes, -axes, axes[:, rows] + axes[:, columns]], 1)
         rises = self.heights(points[:, None] + offsets) - heights[:, None]
@@ -146,4 +149,4 @@ class Evaluator:
         curvature[:, rows, columns] = curvature[:, columns, rows] = mixed
         slope = torch.where(ahead.isfinite(), ahead, -behind)
         slope = torch.where((ahead + behind).isfinite(), (ahead - behind) / 2, slope)
-        return slope / delta, curvature / delta**2
+        return slope / deltas, curvature / deltas[..., None] ** 2

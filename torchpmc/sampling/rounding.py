@@ -26,6 +26,8 @@ class RoundingScreen(NamedTuple):
     def around(cls, prior: Tensor, points: Tensor, heights: Tensor) -> RoundingScreen:
         """For these `prior` draws, with the highest of the `points` among them as its ceiling."""
         low, high = prior.aminmax(dim=0)
+        margin = tuning.BOX_MARGIN * (high - low)
+        low, high = low - margin, high + margin
         inside = ((points >= low) & (points <= high)).all(1)
         return cls(torch.stack([low, high]), float(heights.where(inside, -math.inf).max()))
 
@@ -38,8 +40,11 @@ class RoundingScreen(NamedTuple):
         if not len(rows):
             return heights
         eps, own = torch.finfo(points.dtype).eps, heights[rows]
-        signs = points.new_tensor([1.0, -1.0])[:, None, None]
-        nudged = log_prob((points[rows] * (1 + tuning.NUDGE * eps * signs)).flatten(0, 1))
+        # Noise takes few values, so one nudge often leaves it as it was. These are all different.
+        count, dim = tuning.NUM_NUDGES, points.shape[1]
+        pattern = torch.arange(1, count * dim + 1, device=points.device).to(points).square().sin()
+        factors = 1 + tuning.NUDGE * eps * pattern.view(count, 1, dim)
+        nudged = log_prob((points[rows] * factors).flatten(0, 1))
         tolerance = tuning.MAX_NUDGE_CHANGE + 100 * tuning.NUDGE * eps * own.abs()
-        steady = ((nudged.view(2, -1) - own).abs() < tolerance).all(0)
+        steady = ((nudged.view(count, -1) - own).abs() < tolerance).all(0)
         return heights.index_fill(0, rows[~steady], -math.inf)

@@ -26,8 +26,9 @@ class State:
     mode_points: Tensor | None = None
     mode_heights: Tensor | None = None
     mode_masses: Tensor | None = None  # logs
+    mode_stands_for: Tensor | None = None  # how many like each may be unseen, if that is much
     search_resolution: float | None = None
-    unsaturated: bool = False  # whether new modes were still turning up when it ended
+    too_coarse: bool = False  # whether it could have missed a narrow peak of a rugged landscape
     tempered_floor: float | None = None  # the least log Z that agrees with the tempered population
     noise: float = 0.0  # the sd of the log density at a fixed point
     costly: bool = False  # evaluations are slow, which only a clock can tell, or the budget small

@@ -11,8 +11,10 @@ from torch import Tensor
 from ...core.errors import describe_point
 from ...core.resampling import shuffled_indices
 from ...core.weights import normalized
+from ...kernels.blocks import Moves
 from ...results import Result
 from ..job import Job
+from ..search.tuning import COVERED_WEIGHT, UNSEEN_LIMIT
 from ..state import State
 from ..tuning import MISSED_LIMIT, SMALL_BUDGET
 
@@ -31,7 +33,7 @@ def review(job: Job, state: State, result: Result) -> Result:
             "The budget cut the search for modes short, so one may be missing. Start afresh with a"
             " higher budget."
         )
-    elif state.unsaturated:
+    elif not state.improper and (state.too_coarse or _unseen_mass(result, state) > UNSEEN_LIMIT):
         doubts.append(
             "The search for modes is unfinished: it reached the modes that it found too rarely to"
             " rule out others. Raise `search_effort` (and `max_evaluations`, if you set it), narrow"
@@ -100,6 +102,22 @@ def _uncovered_mode(result: Result, state: State) -> Tensor | None:
     if not shares.nan_to_num().sum() > 0.005:
         return None
     return state.mode_points[shares.nan_to_num().argmax()]
+
+
+def _unseen_mass(result: Result, state: State) -> float:
+    """The share of the mass in modes that neither the search nor the proposal is likely to reach.
+
+    A rarely reached mode shows how the unseen ones fare, once its own components are left out.
+    """
+    if state.mode_stands_for is None:
+        return 0.0
+    assert state.mode_points is not None and state.mode_masses is not None
+    proposal, points = result.proposal, state.mode_points.to(result.particles)
+    terms = proposal.batched(points.shape[1]).log_kernels(Moves(points))
+    others = (terms + proposal.alpha.log()[:, None]).sort(0).values[:-2].logsumexp(0)
+    uncovered = state.mode_heights - others - result.log_evidence > math.log(COVERED_WEIGHT)
+    shares = (state.mode_masses - result.log_evidence).exp().clamp_max(1)
+    return float((shares * state.mode_stands_for)[uncovered].sum())
 
 
 def _against_overflow(result: Result) -> bool:

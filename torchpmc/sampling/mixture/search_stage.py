@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ...core.errors import PMCError
 from ...engine.start import without_guide
 from ...engine.state import Stream
@@ -10,6 +12,7 @@ from .. import tuning
 from ..job import Job
 from ..search import modes
 from ..search.effort import Wishes
+from ..search.tuning import MIN_HITS, UNSEEN_LIMIT
 from ..state import State
 from .components import first_mixture, mixture_of
 
@@ -33,20 +36,26 @@ def search(job: Job, state: State) -> State:
     if isinstance(initial, Result) and initial.method == "mixture":
         earlier = initial.proposal.snapshot().to(like)
     run.restart(mixture_of(first_mixture(findings, earlier, like)))
-    screen, masses = evaluator.screen, findings.seen.log_masses.softmax(0)
-    return state.anew(
+    masses = findings.modes.log_masses.softmax(0)
+    state = state.anew(
         stage="fit",
         improper=findings.improper,
-        multimodal=int((masses[findings.seen.smooth] > tuning.MINOR_MODE).sum()) > 1,
+        multimodal=int((masses[findings.modes.smooth] > tuning.MINOR_MODE).sum()) > 1,
         search_cut_short=evaluator.cut_short,
-        mode_points=findings.seen.points,
-        mode_heights=findings.seen.heights,
-        mode_masses=findings.seen.log_masses,
         search_resolution=findings.resolution,
-        unsaturated=findings.unsaturated,
         tempered_floor=findings.least_log_evidence,
         noise=findings.noise,
         costly=findings.frugal,
-        prior_box=None if screen is None else screen.box,
-        ceiling=0.0 if screen is None else screen.ceiling,
+    )
+    if evaluator.screen is not None:
+        state = replace(state, prior_box=evaluator.screen.box, ceiling=evaluator.screen.ceiling)
+    if (census := findings.census) is None:
+        return state
+    return replace(
+        state,
+        mode_points=census.modes.points,
+        mode_heights=census.modes.heights,
+        mode_masses=census.modes.log_masses,
+        mode_stands_for=None if census.unseen < UNSEEN_LIMIT else census.stands_for,
+        too_coarse=census.rival_hits < MIN_HITS,
     )

@@ -36,12 +36,13 @@ def plan_effort(evaluator: Evaluator, wishes: Wishes, noisy: bool = False) -> Ef
     goal_share = min(1.0, wishes.goal / tuning.FULL_GOAL)
     spare = math.sqrt(goal_share) if narrow and not wishes.frugal else 0.0
 
+    spare *= min(1.0, tuning.MAX_PATH_DIM / dim) ** 4
+
     def size(floor: float, wanted: float, affordable: float) -> int:
         return int(min(wishes.effort * max(floor, spare * wanted), affordable))
 
     sweep = min(tuning.SWEEP_POINTS, tuning.SWEEP_WORK / cost)
     stops = min(tuning.PATH_POINTS * dim**2, tuning.MAX_PATH_POINTS)
-    stops *= min(1.0, tuning.MAX_PATH_DIM / dim) ** 4
     paths = min(stops, tuning.PATH_WORK / cost) / tuning.NUM_STOPS
     per_step = tuning.GRADIENTS_PER_STEP if evaluator.has_gradients else tuning.DIFFERENCES_PER_STEP
     most = tuning.FRUGAL_STARTS if wishes.frugal else tuning.MAX_STARTS

@@ -27,14 +27,13 @@ class Findings(NamedTuple):
     """What the search saw."""
 
     modes: Peaks  # to build the proposal on, by falling mass
-    seen: Peaks  # to check it against: these, and those that there was no room for
+    census: Census | None  # to check it against, with the modes that there was no room for
     clusters: Peaks  # of the tempered population, if one was needed
     spread: Tensor  # points that say where to look broadly
     least_log_evidence: float | None  # that agrees with the tempered population
     resolution: float | None  # the smallest share of the prior that it could have seen
     noise: float  # the sd of the log density at a fixed point
     frugal: bool
-    unsaturated: bool = False
     improper: bool = False
 
 
@@ -44,7 +43,7 @@ def search(evaluator: Evaluator, initial: Any, wishes: Wishes) -> Findings:
     if work.noise:  # which gives every point a peak of its own
         work.temper()
         if work.clusters.size:
-            return work.findings(work.clusters)._replace(seen=work.optima, clusters=work.optima)
+            return work.findings(work.clusters)._replace(clusters=work.clusters.select(slice(0)))
     work.climb(work.first_starts())
     work.follow_paths(work.effort.paths)
     count = work.census()
@@ -57,9 +56,7 @@ def search(evaluator: Evaluator, initial: Any, wishes: Wishes) -> Findings:
     kept = count.isolated | ((~count.isolated).cumsum(0) <= tuning.MAX_CONNECTED_MODES)
     room = max(tuning.MAX_STARTS, tuning.MAX_MODE_NUMBERS // evaluator.dim**2)
     modes = count.modes.select(kept).select(slice(min(room, tuning.MAX_MODES)))
-    return work.findings(moved_to_bulk(evaluator, modes))._replace(
-        seen=count.modes, unsaturated=count.alarming and not improper, improper=improper
-    )
+    return work.findings(moved_to_bulk(evaluator, modes))._replace(census=count, improper=improper)
 
 
 class _Search:
@@ -94,6 +91,7 @@ class _Search:
         high = near_the_top(known.extend(new))[count:]
         new = measured(self.evaluator, new.select(high)).extend(new.select(~high))
         self.optima = distinct(known.extend(new)).select(slice(tuning.MAX_OPTIMA))
+        self._raise_ceiling(self.optima)
 
     def follow_paths(self, count: int) -> None:
         """Add the optima that paths from the heaviest modes lead to."""
@@ -127,7 +125,8 @@ class _Search:
             rugged = count.rival_hits < tuning.WANTED_HITS
             if rugged and wide:
                 size = max(effort.growth * size, tuning.FIRST_RUGGED_SWEEP)
-            repeats = tuning.STARTS_PER_MODE * int(count.isolated.sum()) * wide
+            # Counting the peaks of a rugged landscape is wasted until the highest is found.
+            repeats = tuning.STARTS_PER_MODE * int(count.isolated.sum()) * (wide and not rugged)
             starts = max(effort.starts, size // tuning.POINTS_PER_START, repeats)
             wanted = size + starts * tuning.TYPICAL_STEPS * step_cost(evaluator)
             share = min(1.0, (effort.limit - evaluator.num_evaluations) / wanted)
@@ -137,8 +136,11 @@ class _Search:
             points = torch.cat([self.sources.draw(half), around_optima(self.optima, half)])
             sweep = Sweep.of(points, evaluator.heights(points))
             if len(sweep.points):
-                highest = starts if rugged and repeats < starts else starts // 4
-                self.climb(choose_starts(sweep, starts, highest))
+                self.climb(
+                    choose_starts(
+                        sweep, starts, starts // 4 if repeats > effort.starts else starts * 3 // 4
+                    )
+                )
             count = self.census()
             # A mode that only paths have found can only be found again by more of them.
             room = (effort.limit - evaluator.num_evaluations) // (2 * tuning.NUM_STOPS)
@@ -149,12 +151,10 @@ class _Search:
         return count
 
     def findings(self, modes: Peaks) -> Findings:
-        if (screen := self.evaluator.screen) is not None:
-            ceiling = float(modes.heights.max()) + tuning.CEILING_MARGIN
-            self.evaluator.screen = screen._replace(ceiling=ceiling)
+        self._raise_ceiling(modes)
         return Findings(
             modes,
-            modes,
+            None,
             self.clusters,
             self.spread,
             self.least_log_evidence,
@@ -162,3 +162,8 @@ class _Search:
             self.noise,
             bool(self.wishes.frugal),
         )
+
+    def _raise_ceiling(self, peaks: Peaks) -> None:
+        if (screen := self.evaluator.screen) is not None:
+            ceiling = float(peaks.heights.max()) + tuning.CEILING_MARGIN
+            self.evaluator.screen = screen._replace(ceiling=ceiling)

@@ -12,6 +12,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from ...core.randomness import standard_normal
 from ..evaluator import Evaluator
@@ -23,11 +24,13 @@ from .sweep import Sweep
 def bumps(evaluator: Evaluator, modes: Peaks, prior: Tensor | None, count: int) -> Sweep:
     """Points at which the density rises again, on `count` paths from the heaviest modes."""
     origins = modes.select(slice(min(count, tuning.PATH_ORIGINS)))
-    each = count // origins.size
-    parts = [
-        _paths(point, frame, prior, each, tuning.MIN_PATHS // origins.size)
-        for point, frame in zip(origins.points, origins.frames, strict=True)
-    ]
+    each, sparse = count // origins.size, tuning.MIN_PATHS // origins.size
+    bent = 0 if prior is None else max(0, each - sparse) // tuning.NUM_LADDERS
+    parts = []
+    for point, frame in zip(origins.points, origins.frames, strict=True):
+        parts.append(_straight(point, frame, each - bent * tuning.NUM_LADDERS, sparse))
+        if prior is not None and bent:
+            parts.append(_tempered(point, frame, prior, bent))
     points, squares = (torch.cat(part) for part in zip(*parts, strict=True))
     heights = evaluator.heights(points)
     drops = origins.heights.repeat_interleave(each)[:, None] - heights
@@ -46,7 +49,7 @@ def _excess(drops: Tensor, squares: Tensor) -> Tensor:
     """
     ratios = drops.clamp_min(0) / squares
     predicted = (ratios[:, :-2] * ratios[:, 2:]).sqrt() * squares[..., 1:-1]
-    return torch.nn.functional.pad(predicted - drops[:, 1:-1], (1, 1)).nan_to_num(0.0, 0.0, 0.0)
+    return pad(predicted - drops[:, 1:-1], (1, 1)).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _rises(drops: Tensor) -> Tensor:
@@ -54,38 +57,40 @@ def _rises(drops: Tensor) -> Tensor:
     return (drops.cummax(1).values.clamp_min(0) - drops).nan_to_num(0.0, tuning.NEGLIGIBLE_DROP)
 
 
-def _paths(
-    point: Tensor, frame: Tensor, prior: Tensor | None, count: int, straight: int
-) -> tuple[Tensor, Tensor]:
-    """Stops `[count, stops, dim]`, and their squared distances in the frame.
+def _straight(point: Tensor, frame: Tensor, count: int, sparse: int) -> tuple[Tensor, Tensor]:
+    """Stops `[count, stops, dim]` on straight lines, and their squared distances in the frame."""
+    noise = standard_normal((count, len(point)), point)
+    noise[:sparse] = _sparse_directions(frame, noise[:sparse])
+    radii = _ladders(tuning.NEAREST, torch.full_like(noise[:, :1], tuning.FARTHEST))
+    directions = normalize(noise) @ frame.T
+    return torch.addcmul(point, radii[..., None], directions[:, None]), radii.square()
+
+
+def _tempered(point: Tensor, frame: Tensor, prior: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The same for `count` paths on each ladder, which bend to stay where the prior has mass.
 
     A path follows one draw of the mode's normal as it is tempered toward the prior: at radius r,
-    an axis on which the prior reaches R is stretched by (1 / r² + 1 / R²)^(-1/2). The first
-    `straight` paths ignore the prior.
+    an axis on which the prior reaches R is stretched by (1 / r² + 1 / R²)^(-1/2).
     """
     dim = len(point)
-    noise = standard_normal((count, dim), point)
-    noise[:straight] = _sparse_directions(frame, noise[:straight])
-    noise /= noise.norm(dim=1, keepdim=True)
-    farthest = torch.full_like(noise[:, :1], tuning.FARTHEST)
-    limits = torch.zeros_like(noise)  # 1 / R²
-    if prior is not None and count > straight:
-        white = torch.linalg.solve_ex(frame, (prior - point).T)[0].nan_to_num(0.0, 0.0, 0.0)
-        white = white[:, white.norm(dim=0).argsort()[: 1 + len(prior) * 9 // 10]]  # heavy tails
-        rotation, reach, _ = torch.linalg.svd(white * math.sqrt(dim / len(prior)), False)
-        if len(reach) == dim:
-            reach = (tuning.PRIOR_REACH * reach).clamp_min(4 * tuning.NEAREST)
-            frame, noise[:straight] = frame @ rotation, noise[:straight] @ rotation
-            limits[straight:] = (2 * reach) ** -2
-            farthest[straight::2] = reach[0]
-            farthest[straight + 1 :: 2] = reach[0].clamp_max(tuning.FARTHEST)
-    stops = torch.arange(tuning.NUM_STOPS, device=noise.device) + torch.rand_like(farthest)
-    nearest = torch.full_like(farthest, tuning.NEAREST)
-    nearest[straight:] = math.sqrt(dim) + 1  # the edge of the bulk
-    logs = (farthest / nearest).log() * (-2 / tuning.NUM_STOPS)
-    inverse_squares = (stops * logs).exp_() / nearest**2
-    offsets = (inverse_squares[..., None] + limits[:, None]).rsqrt_().mul_(noise[:, None])
-    return (offsets @ frame.T).add_(point), torch.einsum("psd,psd->ps", offsets, offsets)
+    white = torch.linalg.solve_ex(frame, (prior - point).T)[0].nan_to_num(0.0, 0.0, 0.0)
+    white = white[:, white.norm(dim=0).argsort()[: 1 + len(prior) * 9 // 10]]  # not the far tail
+    padded = pad(white * math.sqrt(dim / len(prior)), (0, dim))
+    rotation, reach, _ = torch.linalg.svd(padded, full_matrices=False)
+    reach = (tuning.PRIOR_REACH * reach).clamp_min(4 * tuning.NEAREST)
+    ends = torch.stack([reach[:1], reach[:1].clamp_max(tuning.FARTHEST)])
+    radii = _ladders(math.sqrt(dim) + 1, ends.repeat(tuning.NUM_LADDERS // 2, 1))  # from the bulk
+    stretch = (radii[..., None] ** -2 + (2 * reach) ** -2).rsqrt().mT  # [ladders, dim, stops]
+    noise = normalize(standard_normal((tuning.NUM_LADDERS, count, dim), point), dim=2)
+    maps = stretch[..., None] * (frame @ rotation).T[:, None]
+    points = torch.baddbmm(point.repeat(tuning.NUM_STOPS), noise, maps.flatten(2))
+    return points.view(-1, tuning.NUM_STOPS, dim), (noise.square() @ stretch.square()).flatten(0, 1)
+
+
+def _ladders(nearest: float, ends: Tensor) -> Tensor:
+    """For each of `ends [n, 1]`, radii in equal ratios up to it, from a random first one."""
+    stops = torch.arange(tuning.NUM_STOPS, device=ends.device) + torch.rand_like(ends)
+    return nearest * (stops * (ends / nearest).log() / tuning.NUM_STOPS).exp()
 
 
 def _sparse_directions(frame: Tensor, noise: Tensor) -> Tensor:
@@ -117,12 +122,13 @@ def _confirmed(
     points = origins + scales[:, None] * (suspects.points[rows, None] - origins)
     heights = evaluator.heights(points)
     drops = tops[rows, None] - heights
-    # A line that only grazes a basin does not rise, but it bends up and then down.
+    # A line into a narrow basin bends up and then down, even if it only grazes it. A slow rise far
+    # below the mode is mostly a scale parameter that grows to excuse the others.
     bends, least = _excess(drops, scales.square()), math.log(tuning.CLOSE_UP_RATIO) ** 2 / 2
     bends = (bends / drops.clamp_min(1)).nan_to_num(0.0)
-    grazing = (bends > least) & (bends.amin(1, keepdim=True) < -least)
+    narrow = (bends.amax(1) > least) & (bends.amin(1) < -least)
     rising = _rises(drops) > tuning.MIN_RISE
     best, stop = heights.where(rising, -math.inf).max(1)
     stop = stop.where(best > -math.inf, bends.argmax(1))
-    found = (rising | grazing).any(1)
+    found = narrow | (best > tops[rows] - tuning.NEGLIGIBLE_DROP)
     return Sweep.of(points[found, stop[found]], heights[found, stop[found]])

@@ -16,16 +16,18 @@ from .peaks import Peaks, significant
 class Census(NamedTuple):
     modes: Peaks  # the optima that have mass
     isolated: Tensor  # for each, whether it is a top that a valley parts from its neighbour
-    unseen: float  # the mass of the modes not found, as a share of those found
+    stands_for: Tensor  # for each, how many like it may be unseen
     rival_hits: float  # how often a narrow mode as good as the best would have been reached
+
+    @property
+    def unseen(self) -> float:
+        """The mass of the modes not found, as a share of those found."""
+        masses = self.modes.log_masses.clamp_min(-1e300)
+        return float(masses.clamp_max(self.modes.trusted_max(masses)).softmax(0) @ self.stands_for)
 
     @property
     def saturated(self) -> bool:
         return self.unseen < tuning.UNSEEN_ALARM and self.rival_hits >= tuning.WANTED_HITS
-
-    @property
-    def alarming(self) -> bool:
-        return self.unseen > tuning.UNSEEN_LIMIT or self.rival_hits < tuning.MIN_HITS
 
 
 def census(evaluator: Evaluator, optima: Peaks) -> Census:
@@ -33,16 +35,12 @@ def census(evaluator: Evaluator, optima: Peaks) -> Census:
 
     The modes reached once stand for as many that were never reached (Good 1953, "The population
     frequencies of species"). That count is 0 by luck too often to stop on, so a mode with h hits
-    adds its mass × e^(1 - h), which errs high.
+    stands for e^(1 - h), which errs high. If every ascent ended at one place, that is all.
     """
     modes = significant(optima)
     isolated = _isolated(evaluator, modes) & (modes.smooth | (modes.hits > 0))
-    if optima.size == 1:
-        return Census(modes, isolated, 0.0, math.inf)
-    masses = modes.log_masses.clamp_min(-1e300)
-    shares = masses.clamp_max(modes.trusted_max(masses)).softmax(0)
-    unseen = (shares * (1 - modes.hits).clamp_max(0).exp())[isolated].sum()
-    return Census(modes, isolated, float(unseen), _rival_hits(optima.select(optima.smooth)))
+    stands_for = (1 - modes.hits).clamp_max(0).exp() * (isolated & (optima.size > 1))
+    return Census(modes, isolated, stands_for, _rival_hits(optima.select(optima.smooth)))
 
 
 def _rival_hits(optima: Peaks) -> float:

@@ -8,7 +8,7 @@ PATH_POINTS = 1600  # times dim², as a narrow basin's share falls with each dim
 MAX_PATH_POINTS = 56_000  # about what nested sampling with 2,000 live points spends on exploring
 PATH_WORK = 1.2e7  # about a quarter of the time of an easy run
 MIN_PATHS = 250  # enough to move each of ten parameters, and most pairs, alone
-MAX_PATH_DIM = 12  # beyond it no affordable number of random directions meets a narrow mode
+MAX_PATH_DIM = 12  # beyond it no affordable number of random points meets a narrow mode
 MAX_WIDE_DIM = 30  # beyond it sweeps and a tempered population see too little to pay
 MAX_STARTS, MIN_STARTS = 64, 4  # of the first round; 64 miss a 5% basin once in 25 times
 GRADIENTS_PER_STEP, DIFFERENCES_PER_STEP = 800, 2000  # for all starts, so fewer in more dimensions
@@ -27,6 +27,8 @@ FULL_GOAL = 10_000  # a lower ESS goal buys a narrower first round, by the root 
 MAX_DIFFERENCE_DIM = (
     4  # up to it differences cost no more than gradients, and need no backward pass
 )
+DIFFERENCE, FLOAT32_DIFFERENCE = 0.003, 0.1  # sds, between gradients; thrice that between heights
+ROUNDING_MARGIN = 1000.0  # a second difference is at least this many times its rounding error
 MAX_STEPS = 60
 STEP_LENGTHS = (4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 0.005)  # times Newton's step, all in one call
 MIN_GAIN = 0.01  # of log density: a step that gains less is within 0.15 sds of the top
@@ -45,6 +47,7 @@ BRACKET_GROWTH, MAX_BRACKET_STEPS = 8.0, 24  # spans every scale that a frame ca
 NEAREST, FARTHEST = 2.5, 57.0  # sds: the sampler itself sees nearer, and the sweep mostly farther
 PRIOR_REACH = 1.6  # times the typical distance to a prior draw, where the other paths end
 NUM_STOPS = 14  # a quarter apart, about the chord of a basin that could be found at all
+NUM_LADDERS = 16  # sets of radii; paths that share one are made by one matrix product
 PATH_ORIGINS = 4  # the heaviest modes
 MAX_SUSPECTS = 128  # stops that are looked at again
 MIN_EXCESS = 0.02  # of the drop from the mode; a smooth departure from normal mostly gives less
@@ -54,6 +57,7 @@ MIN_RISE = 0.1  # of log density, for a bump to count
 # Saturation
 UNSEEN_ALARM = 2e-3  # of the mass: above it the search goes on
 UNSEEN_LIMIT = 1e-2  # and above this it is flagged; the estimate errs high, by ten times or more
+COVERED_WEIGHT = 50.0  # times the mean: a hundredth of the mass at this weight is still drawn
 SAME_HEIGHT = 1.0  # of log density
 VALLEY_DEPTH = 4.0  # of log density: the fit and the MCMC check cross a shallower one unaided
 RUGGED_OPTIMA = 16  # so many local optima make a landscape rugged, whatever their mass
@@ -77,7 +81,9 @@ TEMPERED_MARGIN, TEMPERED_ERRORS = 0.5, 5.0  # its error bar assumes perfect mix
 
 # Noise and rounding
 NOISE_LIMIT = 1e-4  # sd of the log density, above which second differences are mostly noise
+BOX_MARGIN = 0.5  # of the range of the prior's draws, on each side: beyond it is "far outside"
 NUDGE = 64  # units in the last place: too little to matter, enough to change every rounding
+NUM_NUDGES = 16
 MAX_NUDGE_CHANGE = 1.0  # of log density
 CEILING_MARGIN = 5.0  # above the highest mode
 
