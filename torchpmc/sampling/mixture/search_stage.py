@@ -36,11 +36,13 @@ def search(job: Job, state: State) -> State:
     if isinstance(initial, Result) and initial.method == "mixture":
         earlier = initial.proposal.snapshot().to(like)
     run.restart(mixture_of(first_mixture(findings, earlier, like)))
-    masses = findings.modes.log_masses.softmax(0)
+    masses = findings.modes.log_masses.softmax(0)[findings.modes.smooth]
+    coarse = findings.census is not None and findings.census.rival_hits < MIN_HITS
     state = state.anew(
         stage="fit",
         improper=findings.improper,
-        multimodal=int((masses[findings.modes.smooth] > tuning.MINOR_MODE).sum()) > 1,
+        multimodal=coarse or float(masses[1:].sum()) > tuning.MINOR_MODE,
+        too_coarse=coarse,
         search_cut_short=evaluator.cut_short,
         search_resolution=findings.resolution,
         tempered_floor=findings.least_log_evidence,
@@ -57,5 +59,4 @@ def search(job: Job, state: State) -> State:
         mode_heights=census.modes.heights,
         mode_masses=census.modes.log_masses,
         mode_stands_for=None if census.unseen < UNSEEN_LIMIT else census.stands_for,
-        too_coarse=census.rival_hits < MIN_HITS,
     )
