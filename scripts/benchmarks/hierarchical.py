@@ -154,3 +154,17 @@ def made_up_radon(groups: int, rows_per_group: int = 32) -> pmc.PyroTarget:
     }
     fields = {key: torch.from_numpy(column) for key, column in columns.items()}
     return pmc.PyroTarget(partial(radon_centred, PYRO), fields | {"J": groups})
+
+
+def worst_mean_error(result: pmc.Result, known: dict[str, Any]) -> float:
+    """In sds. `known` has [mean, sd] by label, of the logarithm for the sites in "logarithms"."""
+    errors, alive = [], result.log_weights.isfinite()
+    for label, moments in known.items():
+        name, _, index = label.partition("[")
+        if name in result.values:
+            draws = result.values[name][alive]
+            draws = draws[:, int(index[:-1])] if index else draws
+            draws = draws.log() if name in known["logarithms"] else draws
+            mean = float(result.log_weights[alive].exp() @ draws)
+            errors.append(abs(mean - moments[0]) / moments[1])
+    return max(errors)

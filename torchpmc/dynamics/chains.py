@@ -73,9 +73,12 @@ class Chains:
         return cls(points, Metric(points.mean(0), scales))
 
     def warmed(
-        self, gradient: Gradient, moves: Sequence[Move], offered: Sequence[Move]
+        self, gradient: Gradient, moves: Sequence[Move], offered: Sequence[Move], room: float
     ) -> tuple[Chains, Window, list[float]]:
-        """Make the `moves` while adapting. Also returns the reward of each move `offered`."""
+        """Make the `moves` while adapting. Also returns the reward of each move `offered`.
+
+        Those of more steps than `room` are not tried, and get none.
+        """
         whitened, position = self._position(gradient)
         step_size, brakes, trail = self.step_size, torch.ones_like(position.levels), []
         for move in moves:
@@ -100,7 +103,7 @@ class Chains:
         if len(kept) < len(points):
             hosts = kept[torch.randint(len(kept), (len(points),), device=kept.device)]
             points, unrest = points[hosts.index_copy(0, kept, kept)], max(unrest, 1.0)
-        found = self._rewards(whitened, position.rows(kept), step_size, offered)
+        found = self._rewards(whitened, position.rows(kept), step_size, offered, room)
         chains = Chains(points, metric, step_size, self.acceptance, self.rounds + 1, unrest)
         return chains, window, found
 
@@ -118,13 +121,22 @@ class Chains:
         total = self.divergences + window.divergences
         return replace(self, points=window.points[-1], divergences=total), window
 
+    @property
+    def annealing_cost(self) -> int:
+        """At most this many gradients for each chain go into the next call of `annealed`."""
+        return 2 * self.annealing_steps or 10 * self._safe_turn
+
+    @property
+    def _safe_turn(self) -> int:
+        return min(max(8, math.ceil(4 * math.pi / self.step_size)), MAX_ANNEALING_STEPS // 8)
+
     def ready_to_anneal(self, gradient: Gradient) -> Chains:
         """Choose the angle of annealing by trial.
 
         Having no Metropolis test it may need half the chains' step. But it turns the normal part
         exactly, so near a normal it can take an eighth of a turn.
         """
-        safe = min(max(8, math.ceil(4 * math.pi / self.step_size)), MAX_ANNEALING_STEPS // 8)
+        safe = self._safe_turn
         turns, whitened = (
             sorted({max(8, safe // each) for each in (1, 2, 4)}),
             self.metric.whitened(gradient),
@@ -174,17 +186,25 @@ class Chains:
 
     @staticmethod
     def _rewards(
-        whitened: Gradient, position: Position, step_size: float, offered: Sequence[Move]
+        whitened: Gradient,
+        position: Position,
+        step_size: float,
+        offered: Sequence[Move],
+        room: float,
     ) -> list[float]:
         """The chains are dealt out to the step sizes, and each group tries all of its lengths."""
         sizes, found = sorted({move.step_size for move in offered}), {}
         for index, size in enumerate(sizes):
             own = position.rows(slice(index, None, len(sizes)))
             own = own if len(own.points) > 8 else position
-            lengths = [move.num_steps for move in offered if move.step_size == size]
+            lengths = [
+                move.num_steps
+                for move in offered
+                if move.step_size == size and move.num_steps <= room
+            ]
             steps = torch.full_like(own.levels, step_size * size)
-            found[size] = rewards(whitened, own, steps, lengths)
-        return [found[move.step_size][move.num_steps] for move in offered]
+            found[size] = rewards(whitened, own, steps, lengths) if lengths else {}
+        return [found[move.step_size].get(move.num_steps, 0.0) for move in offered]
 
 
 def _spread(rows: Tensor) -> Tensor:

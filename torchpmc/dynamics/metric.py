@@ -65,7 +65,7 @@ class Metric(NamedTuple):
         axes, lengths = _principal_axes(white / stretch, slopes * stretch)
         if not len(lengths):
             return metric, change
-        turn = (axes * (lengths - 1) @ axes.T + torch.eye(len(axes)).to(axes)).to(centre)
+        turn = (axes * (lengths - 1) @ axes.T + axes.new_ones(len(axes)).diag()).to(centre)
         rotation = turn if metric.rotation is None else metric.rotation @ turn
         return metric._replace(rotation=rotation), max(change, float(lengths.log().abs().max()))
 

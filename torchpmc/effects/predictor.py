@@ -37,7 +37,7 @@ class Predictor(NamedTuple):
         ridge = RIDGE * torch.eye(size, dtype=terms.dtype, device=terms.device)
         ridge[0, 0] = 0
         gram, moments = ranks.sum(terms.T @ terms) + ridge, ranks.sum(terms.T @ modes.double())
-        return cls(centre, spread, torch.linalg.solve(gram, moments).to(modes))
+        return cls(centre, spread, torch.linalg.solve(gram, moments).to(modes).contiguous())
 
     def __call__(self, globals_: Tensor) -> Tensor:
         terms = _terms((globals_ - self.centre) / self.spread, len(self.coefficients))

@@ -59,7 +59,9 @@ def _decoded(hits: list[Tensor], places: Tensor, side: int) -> Tensor:
     """The pairs in which each reacts to the row, the column and the diagonal of the other."""
     rows, columns, diagonals = hits
     dim = len(places)
-    at = places.new_full((side * side,), -1).index_copy_(0, places, torch.arange(dim).to(places))
+    at = places.new_full((side * side,), -1).index_copy_(
+        0, places, torch.arange(dim, device=places.device)
+    )
     reacting, row = rows.nonzero().T
     which, column = columns[reacting].nonzero().T
     reacting, row = reacting[which], row[which]

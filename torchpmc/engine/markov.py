@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+import itertools
 import math
 from dataclasses import replace
 
@@ -52,14 +54,19 @@ def markov_step(
     gradient = CountedGradient(target, plan.ranks)
     with plan.stream(state.index, Stream.MOVE, shared=True):
         moves = [offered[at] for at in shuffled_indices(alpha.log(), plan.transitions).tolist()]
+        moves, room = _within(moves, plan.max_evaluations / len(chains.points) - 1)
         if plan.adaptation is not None:
-            chains, window, rewards = chains.warmed(gradient, moves, offered)
+            chains, window, rewards = chains.warmed(gradient, moves, offered, room / 2)
             shares = (alpha.new_tensor(rewards).double() / max(*rewards, 1e-300)) ** SHARPNESS
             plan.adaptation.set_alpha(proposal, shares / shares.sum().clamp_min(1) + alpha / 2)
         else:
             chains = chains if state.num_frozen else replace(chains, works=None, divergences=0)
             chains, window = chains.moved(gradient, moves)
-            chains = chains.annealed(gradient) if plan.anneal else chains
+            chains = (
+                chains.annealed(gradient)
+                if plan.anneal and chains.annealing_cost <= room
+                else chains
+            )
     points, levels = window.points.flatten(0, 1), window.levels.flatten()
     own, equal = plan.ranks.share(len(points)), torch.zeros_like(levels)
     evidence = (math.nan,) * 2 if chains.works is None else acceptance_ratio(*chains.works)
@@ -78,3 +85,10 @@ def markov_step(
     )
     spent = state.num_evaluations + gradient.num_evaluations
     return replace(state, index=state.index + 1, chains=chains, num_evaluations=spent), iteration
+
+
+def _within(moves: list[Move], room: float) -> tuple[list[Move], float]:
+    """The first moves, two at least, that fit so many gradients for each chain; and what is left."""
+    totals = list(itertools.accumulate(move.num_steps for move in moves))
+    count = max(2, bisect.bisect(totals, room))
+    return moves[:count], room - totals[count - 1]

@@ -12,6 +12,14 @@ from .state import State
 
 def first_state(job: Job) -> State:
     """Small targets begin with the mixture. Large ones are first tested for a hierarchy."""
+    if (
+        job.method not in ("auto", "mixture")
+        and job.budget.evaluations < tuning.MIN_GRADIENT_BUDGET
+    ):
+        raise PMCError(
+            f'The method "{job.method}" cannot start within {job.budget.evaluations:,} evaluations.'
+            f" Raise `max_evaluations` to {tuning.MIN_GRADIENT_BUDGET:,} or more."
+        )
     if job.method != "auto":
         return State(job.method)
     large = job.run.target.dim > tuning.SMALL_DIM

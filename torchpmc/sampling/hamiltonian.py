@@ -72,12 +72,11 @@ def draw(job: Job, state: State) -> State:
         return state
     length = sum(map(len, run.state.batches[-run.state.num_frozen :])) / len(chains.points)
     wanted = min(length * (tuning.OVERSHOOT * job.goal / ess - 1), length / 2)
-    cost = 2 * (chains.annealing_steps or 20 * math.pi / chains.step_size) * len(chains.points)
     # The error of log Z is kept in step with the ESS, whose goal is not yet certain.
     on_track = (
         run.history[-1].log_evidence_se <= _evidence_goal(job) * max(1, job.goal / ess) ** 0.5
     )
-    anneal = not on_track and cost < job.evaluations_left
+    anneal = not on_track
     if anneal:  # paths back from the same points would add little
         wanted = min(wanted, tuning.WARM_UP_TRANSITIONS)
     job.advance(transitions=_affordable(job, max(wanted, tuning.MIN_TRANSITIONS)), anneal=anneal)

@@ -150,12 +150,12 @@ class Job:
         count = max(
             tuning.MIN_BATCH, self.run.ranks.size, int(min(wanted, self.allowance, largest))
         )
-        return self.advance(num_particles=count, max_evaluations=self.evaluations_left, **changes)
+        return self.advance(num_particles=count, **changes)
 
     def advance(self, **changes: Any) -> Iteration:
         """One iteration under the run's plan with these changes."""
         started, before = self.budget.elapsed, self.run.num_evaluations
-        iteration = self.run.advance(**changes)
+        iteration = self.run.advance(max_evaluations=self.evaluations_left, **changes)
         self._pace = (self.run.num_evaluations - before) / max(self.budget.elapsed - started, 1e-6)
         return iteration
 

@@ -19,6 +19,7 @@ MIN_HAMILTONIAN_DIM = 13  # below, it copes with skew too
 MIXTURE_PATIENCE = 2  # rounds or refits above SMALL_DIM; four times as many below
 HOPELESS_EFFICIENCY = 0.001  # ESS per draw for each dimension, at which chains cost less
 MINOR_MODE = 0.001  # of the mass: chains may leave such a mode out
+MIN_GRADIENT_BUDGET = 5000  # evaluations, below which the other methods cannot even start
 MIN_BUDGET_TO_MOVE = 50_000  # evaluations: about a warm-up
 
 # Budgets

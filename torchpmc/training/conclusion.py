@@ -45,7 +45,7 @@ def conclude(
             0,
         )
         # Draws come ordered by kernel; shuffled, any slice of them is a fair sample.
-        order = torch.randperm(len(log_weights), device=ranks.device)
+        order = ranks.agreed(torch.randperm(len(log_weights), device=ranks.device))
         particles, log_weights = particles[order], log_weights[order]
     else:
         log_evidence, se = history[-1].log_evidence, history[-1].log_evidence_se

@@ -12,7 +12,7 @@ from ..core.devices import available_device
 from ..core.errors import PMCError, whole_number
 from ..core.randomness import fresh_seed
 from ..core.ranks import Ranks
-from ..engine.state import Plan
+from ..engine.state import Plan, Stream
 from ..kernels import KernelMixture
 from ..targets import BaseTarget
 from .callback import Callback
@@ -51,6 +51,7 @@ class RunOptions:
         ranks = Ranks.join(self.device)
         seed = ranks.from_main(lambda: fresh_seed() if self.seed is None else self.seed)
         plan = Plan(seed, ranks, raise_on_nan=self.on_nan == "raise", **planned)
+        _require_same_streams(plan)
         run = Run(target, proposal, plan, self.callbacks, max_iterations)
         run.seed_was_given = self.seed is not None
         run.settings |= settings | {"device": str(self.device), "dtype": str(self.dtype)}
@@ -61,6 +62,18 @@ class RunOptions:
             check(run)
             run.prepare(saving=True)
         return run
+
+
+def _require_same_streams(plan: Plan) -> None:
+    """Ranks take their common decisions from one seed, which GPUs of two sizes read differently."""
+    if (ranks := plan.ranks).size > 1:
+        with plan.stream(0, Stream.START, shared=True):
+            numbers = torch.rand(2**22, device=ranks.device)[-64:]  # more than a GPU has threads
+        if ranks.any(not torch.equal(numbers, ranks.agreed(numbers))):
+            raise PMCError(
+                "The ranks turn one seed into different random numbers. Give them all the same model"
+                " of GPU and the same version of torch."
+            )
 
 
 def require_target(target: object) -> None:

@@ -153,7 +153,7 @@ class Run:
             return True
         batch, before = self.population, self._checks_spent
         with self.plan.stream(self.state.index, Stream.VERIFY, shared=True), torch.no_grad():
-            rows = shuffled_indices(batch.all_log_weights, VERIFIED_DRAWS)
+            rows = self.ranks.agreed(shuffled_indices(batch.all_log_weights, VERIFIED_DRAWS))
             holds = self.target.verify(self.ranks.gather(batch.particles, len(batch))[rows])
         self.spend(self._checks_spent - before)
         if holds:

@@ -45,7 +45,7 @@ def find_modes(marginal: LaplaceMarginal, starts: Tensor, limit: float) -> Modes
     def heights(points: Tensor) -> Tensor:
         return marginal.log_prob(points.flatten(0, -2).to(like)).double().view(points.shape[:-1])
 
-    frames = FIRST_WIDTH * torch.eye(starts.shape[1]).to(starts).expand(len(starts), -1, -1)
+    frames = FIRST_WIDTH * torch.ones_like(starts).diag_embed()
     active = Modes(starts, heights(starts), frames)
     active = active.rows(active.heights.isfinite())
     ended = active.rows([])

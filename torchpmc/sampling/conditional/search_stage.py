@@ -114,7 +114,10 @@ def _has_other_modes(
 ) -> bool:
     """Whether Newton's method from scattered effects ends anywhere but at the known mode."""
     noise = standard_normal((tuning.EFFECT_STARTS, mode.shape[1]), mode)
-    reach = torch.logspace(0.5, 1.5, len(noise) - 2).to(mode)[:, None] * effects.scales
+    reach = (
+        torch.logspace(0.5, 1.5, len(noise) - 2, dtype=mode.dtype, device=mode.device)[:, None]
+        * effects.scales
+    )
     starts = torch.cat([mode + reach * noise[2:], 2 * noise[:1], -mode])
     found = effects.normal(gradient, top.expand(len(starts), -1), starts, tuning.FAR_NEWTON_STEPS)
     distances = ((found.mean - mode) / effects.scales).abs().amax(1)
@@ -150,7 +153,7 @@ def _tried(job: Job, effects: Effects, gradient: CountedGradient, modes: Modes) 
         trial = replace(effects, annealing_steps=steps, cost=newton + steps + 1)
         drawn = trial.draw(gradient, globals_, normal)
         misfits = (drawn.log_target - drawn.log_effects - drawn.log_mass)[normal.converged]
-        efficiency = _efficiency(misfits.nan_to_num(-math.inf, -math.inf, -math.inf))
+        efficiency = _efficiency(misfits.double().nan_to_num(-math.inf, -math.inf, -math.inf))
         # Uneven weights also cost in the fit of the globals and in the error of log Z.
         if (cost := trial.cost / efficiency**2) < best[
             0

@@ -1,0 +1,232 @@
+"""The conditional and Hamiltonian methods, and the choice between all three."""
+
+import json
+import math
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+from benchmarks import designs, hard_targets, hierarchical
+from benchmarks.hard_targets import funnel, normal, skewed, student
+
+import torchpmc as pmc
+from torchpmc.sampling import tuning
+
+POSTERIORDB = Path(__file__).parents[3] / "shared" / "posteriordb"
+pytestmark = pytest.mark.filterwarnings("ignore:The log density was NaN")
+
+
+def assert_right(result, method, exact=0.0):
+    assert (result.method, result.reasons) == (method, ())
+    assert abs(result.log_evidence - exact) < 4 * result.log_evidence_se
+
+
+def flagged(target, reason, **options):
+    with pytest.warns(pmc.UnreliableWarning, match=reason):
+        return pmc.sample(target, seed=0, **options)
+
+
+def as_plain_density(target):
+    bound = target.bind("cpu", torch.float64)
+    return pmc.Target(bound._log_prob, bound.dim)
+
+
+@pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.parametrize(
+    ("make", "centred"),
+    [
+        (designs.crossed, True),
+        (designs.crossed, False),
+        (designs.nested, True),
+        (designs.nested, False),
+        (designs.random_walk, True),
+    ],
+)
+def test_the_split_is_found_in_usual_designs(make, centred, plain):
+    design = make(centred)
+    result = pmc.sample(
+        as_plain_density(design.target) if plain else design.target, ess=1000, seed=0
+    )
+    log_evidence, log_scale = design.exact()
+    assert_right(result, "conditional", log_evidence)
+    value, se = result.expectation(lambda _: result.particles[:, 1])
+    assert abs(value - log_scale) < 4 * se
+
+
+@pytest.mark.parametrize("make", [designs.correlated_slopes, designs.nested])
+def test_centred_and_non_centred_counts_agree(make):
+    first, second = (pmc.sample(make(c, "poisson").target, ess=1000, seed=c) for c in (0, 1))
+    assert first.reliable and second.reliable and first.method == second.method == "conditional"
+    error = math.hypot(first.log_evidence_se, second.log_evidence_se)
+    assert abs(first.log_evidence - second.log_evidence) < 4 * error
+
+
+@pytest.mark.skipif(not POSTERIORDB.exists(), reason="needs a copy of posteriordb")
+@pytest.mark.parametrize("name", [n for n in hierarchical.MODELS if n != "election88"])
+def test_real_hierarchical_posteriors(name):
+    result = pmc.sample(hierarchical.target(POSTERIORDB, name), ess=1200, seed=0)
+    known = json.loads((POSTERIORDB / "hierarchical.json").read_text())[name]
+    error = math.hypot(result.log_evidence_se, known["se"])
+    assert result.reliable and abs(result.log_evidence - known["log_evidence"]) < 4 * error
+    assert hierarchical.worst_mean_error(result, known) < 4.5 / math.sqrt(1200)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("make", "method"), [(funnel, "conditional"), (skewed, "hamiltonian")])
+def test_a_funnel_and_a_skew_in_100_dimensions(make, method, dtype, device):
+    case = make(100)
+    with torch.device("meta"):
+        result = pmc.sample(case.target(), ess=1500, seed=0, dtype=dtype, device=device)
+    assert_right(result, method)
+    assert result.particles.dtype == dtype and case.worst_error(result) < 4
+    assert f"{method}" in result.summary()
+
+
+def many_skewed_effects(dim):
+    """Logs of Gamma(30) variables about a normal location."""
+
+    def log_prob(x):
+        effects = x[:, 1:] - x[:, :1]
+        return normal(x[:, :1]) + (30 * effects - effects.exp() - math.lgamma(30)).sum(1)
+
+    return pmc.Target(log_prob, dim)
+
+
+def test_many_small_misfits_are_annealed_away():
+    result = pmc.sample(many_skewed_effects(300), ess=1000, seed=0)
+    assert_right(result, "conditional")
+    assert result.ess > 0.4 * len(result.particles)  # with no annealing, 0.02
+
+
+def test_effects_with_two_modes_are_not_taken_for_normal():
+    def log_prob(x):
+        effects = (x[:, 1:, None] - x[:, :1, None] - x.new_tensor([0.0, 5.0])) / 0.5
+        return normal(x[:, :1]) + (-0.5 * effects.square()).logsumexp(2).sum(1)
+
+    with pytest.raises(pmc.PMCError, match="several modes"):
+        pmc.sample(pmc.Target(log_prob, 40), method="conditional", seed=0)
+    assert flagged(pmc.Target(log_prob, 40), "chains disagree", max_evaluations=3e5).num_chains
+
+
+def test_the_globals_can_be_named():
+    design = designs.nested()
+    result = pmc.sample(design.target, globals=["scale", "intercept"], ess=1000, seed=0)
+    assert_right(result, "conditional", design.exact()[0])
+    assert result.proposal.sample(1).shape == (1, 3)
+    assert_right(pmc.sample(funnel(5).target(), globals=[0], ess=1000, seed=0), "conditional")
+
+
+def test_a_trainer_draws_effects_given_the_globals(device):
+    trainer = pmc.Trainer(
+        2000, 5, adaptation=pmc.MixtureEM(), effects=pmc.ConditionalNormal(), seed=0, device=device
+    )
+    proposal = pmc.KernelMixture([torch.distributions.StudentT(5.0, 0.0, 1.0)])
+    result = trainer.fit(funnel(50).target(), proposal)
+    assert_right(result, "conditional")
+    assert result.ess > 1800 and funnel(50).worst_error(result) < 4
+    with pytest.raises(pmc.PMCError, match=r"global coordinates \[0\]"):
+        trainer.fit(funnel(50).target(), pmc.KernelMixture(pmc.ladder(1.0, [1])))
+
+
+def test_a_costly_model_stops_early_and_says_so(monkeypatch):
+    monkeypatch.setattr(tuning, "BEARABLE_WORK", 1e6)
+    result = pmc.sample(funnel(40).target(), seed=0)
+    assert_right(result, "conditional")
+    assert result.stop_reason == "costly" and "costly" in result.summary()
+    assert 1000 <= result.ess < 4000 and result.log_evidence_se < 0.02
+    assert pmc.sample(funnel(40).target(), ess=5000, seed=0).ess >= 5000
+
+
+def test_chains_in_two_modes_are_flagged():
+    case = hard_targets.mixture(torch.tensor([[-1.5] * 20, [1.5] * 20]), [0.2] * 2, [0.9, 0.1])
+    result = flagged(case.target(), "chains disagree", method="hamiltonian", max_evaluations=2e5)
+    assert result.ess < 3 * result.num_chains
+
+
+def test_a_funnel_that_chains_cannot_enter_is_flagged():
+    flagged(funnel(10).target(), "diverged|disagree", method="hamiltonian", max_evaluations=3e5)
+
+
+def test_trajectories_that_leave_an_undeclared_support_are_flagged():
+    flagged(hard_targets.corner().target(), "diverged", method="hamiltonian", max_evaluations=1e5,
+            initial=torch.rand(64, 5, generator=torch.Generator().manual_seed(0)))  # fmt: skip
+
+
+@pytest.mark.parametrize("budget", [5000, 30_000])
+@pytest.mark.parametrize("method", ["conditional", "hamiltonian"])
+def test_budgets_are_kept(method, budget):
+    sizes, inner = [], many_skewed_effects(40)._function.function
+    target = pmc.Target(lambda x: (sizes.append(len(x)), inner(x))[1], 40)
+    target = target.bind("cpu", torch.float64, 64)
+    sizes.clear()
+    result = flagged(
+        target, "short of the goal", method=method, max_evaluations=budget, chunk_size=64
+    )
+    assert result.stop_reason == "max_evaluations" and max(sizes) <= 64
+    assert sum(sizes) == result.num_evaluations <= budget
+
+
+class Crash(pmc.Callback):
+    def __init__(self, index):
+        self.index = index
+
+    def on_iteration(self, run, iteration):
+        if iteration.index == self.index:
+            raise ZeroDivisionError
+
+
+@pytest.mark.parametrize(
+    ("target", "method"),
+    [
+        (many_skewed_effects(100), "conditional"),
+        (hard_targets.centred_schools().target(), "auto"),
+        (pmc.Target(lambda x: student(x, 20), 5), "hamiltonian"),
+    ],
+)
+def test_every_method_resumes_to_the_same_bits_and_is_stored(target, method, tmp_path):
+    def run(*callbacks):
+        return pmc.sample(target, method=method, ess=1200, seed=1, callbacks=callbacks)
+
+    unbroken = run()
+    for index in range(1, len(unbroken.history)):
+        with pytest.raises(ZeroDivisionError):
+            run(pmc.Checkpoint(tmp_path / "a"), Crash(index))
+    resumed = run(pmc.Checkpoint(tmp_path / "a"), pmc.TensorBoardLogger(tmp_path))
+    assert torch.equal(resumed.particles, unbroken.particles)
+    assert resumed.to_dict() == unbroken.to_dict()
+    resumed.save(tmp_path / "b")
+    loaded = pmc.Result.load(tmp_path / "b")
+    assert (
+        loaded.to_dict() == unbroken.to_dict() and loaded.proposal.names == resumed.proposal.names
+    )
+    assert pmc.sample(target, initial=loaded, ess=1200, seed=0).reliable
+
+
+def test_two_threads_get_their_seeded_results():
+    def run(seed, dtype):
+        return pmc.sample(designs.nested().target, ess=300, seed=seed, dtype=dtype).particles
+
+    seeds, dtypes = [0, 1], [torch.float64, torch.float32]
+    default, generator = torch.get_default_dtype(), torch.get_rng_state()
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(run, seeds, dtypes))
+    assert all(map(torch.equal, together, map(run, seeds, dtypes)))
+    assert torch.get_default_dtype() == default and torch.equal(torch.get_rng_state(), generator)
+
+
+@pytest.mark.parametrize(
+    ("target", "options", "message"),
+    [
+        (pmc.Target(normal, 3), {"method": "nuts"}, "method must be"),
+        (pmc.Target(normal, 40), {"method": "conditional"}, "none of its parameters"),
+        (pmc.Target(normal, 3), {"globals": ["mu"]}, "neither a latent parameter"),
+        (pmc.Target(normal, 3), {"globals": [0, 1, 2]}, "leave the effects out"),
+        (pmc.Target(normal, 3), {"globals": [0], "method": "mixture"}, "With `globals`"),
+        (skewed(3).target(gradients=False), {"method": "hamiltonian"}, "needs gradients"),
+        (skewed(1500).target(gradients=False), {}, "1,500 dimensions"),
+    ],
+)
+def test_mistakes_about_methods_are_named(target, options, message):
+    with pytest.raises(pmc.PMCError, match=message):
+        pmc.sample(target, **options)
