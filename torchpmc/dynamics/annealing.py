@@ -11,6 +11,8 @@ from torch import Tensor
 from ..core.randomness import standard_normal
 from .gradient import Gradient
 
+MIN_OVERLAP = 2.0  # Σ σ(1 - σ): under about eight paths in common, log Z is only bracketed
+
 
 class Path(NamedTuple):
     """Where annealing ended."""
@@ -58,8 +60,9 @@ def anneal(
         momenta = momenta + kick
         if reverse:
             points, momenta = cos * points + sin * momenta, cos * momenta - sin * points
-    heat = heat.nan_to_num(math.inf, math.inf, math.inf)  # a path that blew up
-    return Path(points, log_target, log_ratio + heat if reverse else log_ratio - heat)
+    blown_up = math.inf if reverse else -math.inf
+    log_weights = log_ratio + heat if reverse else log_ratio - heat
+    return Path(points, log_target, log_weights.nan_to_num(blown_up, blown_up, blown_up))
 
 
 def acceptance_ratio(forward: Tensor, reverse: Tensor) -> tuple[float, float]:
@@ -68,8 +71,7 @@ def acceptance_ratio(forward: Tensor, reverse: Tensor) -> tuple[float, float]:
     Bennett's (1976) estimate is the c at which Σ σ(forward - c) = Σ σ(c - reverse). Its terms are
     bounded, so no rare path can upset it. The error treats only the chains as independent.
     """
-    forward = forward.double().nan_to_num(-math.inf, math.inf, -math.inf)
-    reverse = reverse.double().nan_to_num(math.inf, math.inf, -math.inf)
+    forward, reverse = forward.double(), reverse.double()
     both = torch.cat([forward, reverse]).flatten()
     if not len(finite := both[both.isfinite()]):
         return math.nan, math.inf
@@ -86,6 +88,3 @@ def acceptance_ratio(forward: Tensor, reverse: Tensor) -> tuple[float, float]:
         return low, max(1.0, float(reverse.median() - forward.median()) / 2)
     by_chain = (ahead - behind).sum(0)
     return low, math.sqrt(len(by_chain) * float(by_chain.var())) / slope
-
-
-MIN_OVERLAP = 2.0  # Σ σ(1 - σ): under about eight paths in common, log Z is only bracketed
