@@ -33,6 +33,11 @@ def model(g, n, t, y):
 def centred(g, n, t, y):
     model(g, n, t - t.mean(), y)
 
+def chosen(g, n, t, y):
+    p = pyro.sample("p", dist.Beta(1.0, 1.0))
+    with pyro.plate("rows", len(g)):
+        pyro.sample("g", dist.Bernoulli(p), obs=g.double())
+
 def counted(g, n, t, y):
     model(g, int(g.max()) + 1, t, y)
 """
@@ -145,6 +150,13 @@ def test_predictions_use_the_run_s_codes_and_dates(outcome, groups, cli):
 def test_a_table_that_cannot_be_predicted(table, message, groups, cli):
     Path("new.csv").write_text(table)
     assert re.search(message, cli("predict run new.csv", 2))
+
+
+def test_a_category_is_predicted_by_its_labels(groups, cli):
+    cli("run c.yaml --out other --target.model groups.py:chosen")
+    Path("new.csv").write_text("t\n2024-01-13\n")
+    cli("predict other new.csv --out out.csv")
+    assert abs(float(rows("out.csv")[0]["g=Zug mean"]) - 3 / 5) < 4 * 0.5 / math.sqrt(1300)
 
 
 def test_a_listed_group_without_data_is_predicted_from_its_prior(groups, cli):

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from ...core.errors import PMCError, UnreliableWarning, warn, whole_number
 from ...core.files import atomic_path
-from ...results import spreadsheet
+from ...results import Result, spreadsheet
 from ...results.entries import entries
 from ...results.formatting import listing, number, shortened, text_table
 from ...targets.description import Annotations
+from ..arguments import Arguments
 from ..data.numbers import number as as_number
 from ..prediction import NewTable, warn_if_rows_interact
 from ..saved import SavedRun
@@ -63,11 +64,30 @@ def predict(options: Namespace, session: Session) -> None:
         for column in table.own.values()
         if column.cells.shape == (table.size,) and not column.missing.all()
     }
-    statistics = _statistics(by_row)
+    statistics = _statistics(_by_label(by_row, result, training))
     if options.out is None:
         session.show(_as_text(given, statistics))
     else:
         _write(options.out, given, statistics)
+
+
+def _by_label(draws: dict[str, Tensor], result: Result, training: Arguments) -> dict[str, Tensor]:
+    """An outcome that is a category has no mean, so each of its labels gets an indicator."""
+    assert result.target is not None
+    found, observed = dict[str, Tensor](), result.target.observations()
+    for site, each in draws.items():
+        for name, labels in training.data.levels.items():
+            codes, seen = training.data.values[name], observed.get(site)
+            if (
+                seen is not None
+                and seen.shape == codes.shape
+                and ((seen == codes) | seen.isnan()).all()
+            ):
+                found |= {f"{site}={label}": each == code for code, label in enumerate(labels)}
+                break
+        else:
+            found[site] = each
+    return found
 
 
 def _statistics(draws: dict[str, Tensor]) -> dict[str, np.ndarray]:
