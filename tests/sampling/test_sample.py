@@ -159,7 +159,7 @@ def test_the_mcmc_check_flags_a_neck_that_there_was_no_budget_to_cover(monkeypat
 
 
 def test_an_adapted_proposal_whose_mcmc_check_was_cut_short_is_flagged(monkeypatch):
-    monkeypatch.setattr("torchpmc.sampling.tuning.MAX_LEGS", 0)
+    monkeypatch.setattr("torchpmc.sampling.tuning.STEPS_PER_LEG", 10**6)
     flagged(hard_targets.skewed().target(), "before its MCMC check")
 
 

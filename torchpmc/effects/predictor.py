@@ -15,7 +15,7 @@ RIDGE = 1e-3  # keeps the normal equations solvable
 
 
 class Predictor(NamedTuple):
-    """A polynomial in the standardised globals: its terms are 1, tᵢ, tᵢ² and tᵢ tⱼ, or the first few."""
+    """A polynomial in the standardised globals, with the first few of 1, tᵢ, tᵢ² and tᵢ tⱼ."""
 
     centre: Tensor
     spread: Tensor

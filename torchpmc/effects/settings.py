@@ -12,7 +12,7 @@ from ..core.errors import whole_number
 class ConditionalNormal:
     """Draw a hierarchical model's effects from a normal fitted given its global parameters.
 
-    As `Trainer(effects=...)`, it leaves the mixture only the globals to draw. The weights stay exact.
+    As `Trainer(effects=...)`, it leaves the mixture only the globals. The weights stay exact.
 
     Args:
         globals: Names of parameters, or numbers of coordinates. The default is to find them.

@@ -85,7 +85,7 @@ class Structure:
             self._levels.append(_Level(nodes, *columns, *indices(products).view(-1, 3).T))
 
     def diagonal(self, products: Tensor) -> Tensor:
-        """The diagonal `[N, size]`, from each H times each colour's indicator, `[N, colours, size]`."""
+        """The diagonals, from each H times each colour's indicator, `[N, colours, size]`."""
         return products.flatten(1)[:, self._diagonal]
 
     def factor(self, products: Tensor) -> Factor:

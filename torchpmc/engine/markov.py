@@ -88,7 +88,7 @@ def markov_step(
 
 
 def _within(moves: list[Move], room: float) -> tuple[list[Move], float]:
-    """The first moves, two at least, that fit so many gradients for each chain; and what is left."""
+    """The first moves, two at least, that fit so many gradients a chain, and what is left."""
     totals = list(itertools.accumulate(move.num_steps for move in moves))
     count = max(2, bisect.bisect(totals, room))
     return moves[:count], room - totals[count - 1]

@@ -17,6 +17,7 @@ from ..dynamics.diagnostics import drift
 from ..kernels.blocks import Moves
 from ..kernels.kernel import LawKernel
 from ..targets import BaseTarget
+from .record import equal_weight_rows
 from .result import Result
 
 MIN_ESS = 100  # below this, the standard errors are themselves too noisy
@@ -40,7 +41,7 @@ class Circumstances(NamedTuple):
 
 def reasons_for_doubt(run: Circumstances, result: Result) -> list[str]:
     """One sentence on the cause, and one on the cure, for each check that fails."""
-    draws = result.particles[shuffled_indices(result.log_weights, DRAWS_FOR_THE_TARGET)]
+    draws = result.particles[equal_weight_rows(result, DRAWS_FOR_THE_TARGET)]
     reasons = [reason for check in _CHECKS[result.method] if (reason := check(run, result))]
     return reasons + run.target.doubts(draws)
 
@@ -181,9 +182,9 @@ def _chains_disagree(run: Circumstances, result: Result) -> str | None:
     draws = result.particles.view(-1, result.num_chains, run.target.dim)
     if result.ess < MIN_ESS_PER_CHAIN * result.num_chains:
         return (
-            f"The chains disagree: each gives {result.ess / result.num_chains:.1f} effective draws in"
-            f" {len(draws):,} moves. The posterior may have several modes, a narrow neck or no finite"
-            " mass. Order exchangeable labels, use firmer priors, or let the run go on for longer."
+            f"The chains disagree: each gives {result.ess / result.num_chains:.1f} effective draws"
+            f" in {len(draws):,} moves. The posterior may have several modes, a narrow neck or no"
+            " finite mass. Order exchangeable labels, use firmer priors, or raise the budget."
         )
     if drift(draws) > MAX_DRIFT:
         return "The chains were still drifting after their warm-up. Let the run go on for longer."
@@ -194,9 +195,9 @@ def _chains_diverge(run: Circumstances, result: Result) -> str | None:
     if (share := run.divergences / len(result.particles)) <= MAX_DIVERGENT:
         return None
     return (
-        f"{share:.1%} of the trajectories diverged, so the chains may miss a region where the density"
-        " is steep or ends. Declare every parameter's support, and give scales priors that keep them"
-        " from zero."
+        f"{share:.1%} of the trajectories diverged, so the chains may miss a region where the"
+        " density is steep or ends. Declare every parameter's support, and give scales priors that"
+        " keep them from zero."
     )
 
 

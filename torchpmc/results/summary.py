@@ -26,6 +26,7 @@ _STOPS = {
     "max_evaluations": "reached max_evaluations",
     "max_seconds": "reached max_seconds",
     "costly": "stopped early, as the model is costly",
+    "not_mixing": "gave up, as the chains do not mix",
     "running": "still running",
 }
 _METHODS = {

@@ -33,7 +33,7 @@ def reconsidered(job: Job, state: State) -> State:
             return replace(state, stalled="")  # it goes on, and the checks have the last word
         raise PMCError(
             f'The method "{state.method}" does not suit this model: {state.stalled}. Name the'
-            " parameters that the effects depend on in `globals`, or leave `method` and `globals` out."
+            " parameters that govern the effects in `globals`, or leave it and `method` out."
         )
     if job.method != "auto" or job.run.stop_reason or not (wanted := _next_method(job, state)):
         return state
@@ -72,7 +72,7 @@ def _next_method(job: Job, state: State) -> str | None:
 
 
 def _struggles(job: Job, state: State) -> bool:
-    """Whether the mixture needs more work, on a target with one mode: chains cannot weigh several."""
+    """Whether the mixture needs more work, and has one mode: chains cannot weigh several."""
     return not state.multimodal and (state.stage == "fit" or (state.fresh and state.refits > 0))
 
 

@@ -164,7 +164,7 @@ class Job:
 
     def shortfall(self, result: Result) -> tuple[str, ...]:
         """The doubt about a result that a budget or a callback stopped short of the goal."""
-        if result.ess >= self.goal or result.stop_reason in ("costly", "not_mixing"):
+        if result.ess >= self.goal or result.stop_reason in ("costly", "not_mixing", "interrupted"):
             return ()
         return (
             f"The ESS is {result.ess:,.0f}, short of the goal of {self.goal:,.0f} (stopped by"

@@ -24,7 +24,8 @@ class LaplaceMarginal(BaseTarget):
         super().__init__()
         self.gradient, self._remember = gradient, remember
         exact = effects.tolerance > tuning.LINEAR_TOLERANCE  # after one Newton step
-        self.effects = effects if exact else replace(effects, tolerance=tuning.MARGINAL_TOLERANCE)
+        tolerance = tuning.MARGINAL_TOLERANCE if remember else tuning.CHECK_TOLERANCE
+        self.effects = effects if exact else replace(effects, tolerance=tolerance)
         self._seen = effects.predictor.centre[None]
         self._modes = effects.predictor(self._seen)
         self._best = -math.inf

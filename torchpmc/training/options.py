@@ -71,8 +71,8 @@ def _require_same_streams(plan: Plan) -> None:
             numbers = torch.rand(2**22, device=ranks.device)[-64:]  # more than a GPU has threads
         if ranks.any(not torch.equal(numbers, ranks.agreed(numbers))):
             raise PMCError(
-                "The ranks turn one seed into different random numbers. Give them all the same model"
-                " of GPU and the same version of torch."
+                "The ranks turn one seed into different random numbers. Give them all the same"
+                " model of GPU and the same version of torch."
             )
 
 

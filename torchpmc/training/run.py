@@ -95,7 +95,7 @@ class Run:
         self._started = True
 
     def restart(self, proposal: KernelMixture, **parts: Any) -> None:
-        """Go on from another proposal, with none of the draws so far. `parts` are as for `retune`."""
+        """Go on from another proposal, with no draws yet. `parts` are as for `retune`."""
         self.proposal = proposal
         self.state = replace(self.state, batches=(), num_frozen=0, effects=None, chains=None)
         self.retune(**parts)

@@ -78,7 +78,10 @@ def export(options: Namespace, session: Session) -> None:
         except PMCError as error:
             other = "" if options.predictive else " --no-model exports the posterior alone."
             raise PMCError(f"{error}{other}") from error
-    result.to_netcdf(options.file, options.draws, posterior_predictive=options.predictive)
+    wanted = None if result.target else False
+    result.to_netcdf(
+        options.file, options.draws, log_likelihood=wanted, posterior_predictive=options.predictive
+    )
 
 
 def summary_text(result: Result, section: str, names: Names = None, every: bool = False) -> str:

@@ -82,7 +82,7 @@ def _stencil(modes: Modes) -> Tensor:
 
 
 def _newton(modes: Modes, heights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """From the heights on the stencil: new frames, Newton's steps, and whether the old frames fit."""
+    """From the heights on the stencil: new frames, Newton's steps, and whether the old fit."""
     dim = modes.points.shape[1]
     rises = (heights - modes.heights[:, None]).clamp_min(-1e100)
     ahead, behind, across = rises.split([dim, dim, dim * (dim - 1) // 2], 1)

@@ -1,4 +1,4 @@
-"""Splitting the model, finding the modes of the globals, and trying the conditional normal there."""
+"""Splitting the model, finding the modes of the globals, and trying the normal there."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ def _prepared(job: Job, gradient: CountedGradient) -> tuple[Effects, Modes, Kern
 
 
 def _is_hopeless(effects: Effects, gradient: CountedGradient) -> bool:
-    """Where Hessians are costly, try the normal at small, usual and large scales before searching."""
+    """Where Hessians are costly, try the normal at three values of the scales first."""
     if effects.split.structure.num_colours < tuning.COSTLY_COLOURS:
         return False
     globals_ = effects.scales.new_tensor([[-1.0], [0.0], [1.0]]).expand(

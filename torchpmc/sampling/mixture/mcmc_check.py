@@ -37,9 +37,13 @@ def mcmc_check(
     points: Tensor,
     log_weights: Tensor,
     limit: float,
-    num_chains: int,
+    thrift: float,
 ) -> Report:
-    """Walk from the proposal's own draws toward log weights above `limit`."""
+    """Walk from the proposal's own draws toward log weights above `limit`.
+
+    A costly target gets `thrift` times fewer chains and legs.
+    """
+    num_chains = int(tuning.NUM_CHAINS / thrift)
     ratios, order = log_weights.double().sort(descending=True)
     masses = ratios.log_softmax(0)
     count = int((masses.exp().cumsum(0) < tuning.START_MASS).sum()) + 1
@@ -51,7 +55,7 @@ def mcmc_check(
     # The more components a target has needed, the longer its chains are given to get anywhere.
     patience = min(5, sum(name.startswith("added") for name in proposal.names) // 5)
     trail, missed = [(points[:1], heights[:1])], 0.0
-    for leg in range(tuning.MAX_LEGS):
+    for leg in range(int(tuning.MAX_LEGS / thrift)):
         if not evaluator.affords(tuning.STEPS_PER_LEG * num_chains):
             break
         owners = owners_of(proposal, points)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from ...core.diagnostics import PARETO_K_LIMIT, pareto_k, tail_is_too_heavy, weight_statistics
+from ...core.diagnostics import pareto_k, tail_is_too_heavy, weight_statistics
 from ...core.weights import log_total
 from ...engine.bookkeeping import estimating_batches, pooled_population
 from ...engine.state import Stream
@@ -94,7 +94,7 @@ def _stop_at_goal(job: Job, state: State) -> bool:
 
 
 def _goal(job: Job, tally: Tally) -> float:
-    """A costly model may stop early, but only with log Z well known: se² = (1 - efficiency) / ESS."""
+    """Even a costly model goes on until log Z is well known: se² = (1 - efficiency) / ESS."""
     if job.ess is not None:
         return job.ess
     return max(job.goal, (1 - tally.efficiency) / tuning.COSTLY_ERROR**2)
@@ -105,11 +105,13 @@ def _fitted_enough(job: Job, state: State) -> bool:
     run, last = job.run, job.run.history[-1]
     efficiency = last.ess / last.num_particles
     most = 2 if state.improper else tuning.MAX_ROUNDS
-    if efficiency >= tuning.GOOD_EFFICIENCY or state.rounds >= most:
+    # A scale's tail toward zero takes a second round to reach, which costs less than a failed check.
+    good = tuning.GOOD_EFFICIENCY if job.draw_cost == 1 or state.rounds > 1 else tuning.GOOD_AT_ONCE
+    if efficiency >= good or state.rounds >= most:
         return True
     if job.allowance < job.spent / 2:
         return True
-    if last.ess < MIN_ESS or pareto_k(run.population.all_log_weights) > PARETO_K_LIMIT:
+    if last.ess < MIN_ESS or tail_is_too_heavy(run.population.all_log_weights):
         return False
     to_go, kls = job.goal / efficiency, [each.kl for each in run.history[-state.rounds :]]
     stalled = len(kls) > 3 and min(kls[-2:]) > min(kls[:-2]) - tuning.MIN_KL_GAIN
@@ -131,7 +133,7 @@ def _still_wanted(job: Job, tally: Tally) -> float:
 
 
 def _checked_by_mcmc(job: Job, state: State) -> tuple[State, Report | None]:
-    """The state with one more check in its average. No report if none could be afforded."""
+    """The state with one more check in its average. No report if the budget cut it short."""
     run, batch, last = job.run, job.run.population, job.run.history[-1]
     # Log-normal weights have an efficiency of perplexity², which one draw cannot spoil.
     efficiency = min(max(last.ess / last.num_particles, last.perplexity**2, 0.01), 0.8)
@@ -145,11 +147,11 @@ def _checked_by_mcmc(job: Job, state: State) -> tuple[State, Report | None]:
         )
     log_limit = float(log_total(log_weights)) + math.log(limit / len(batch))
     evaluator = job.marginal_evaluator(0.5)
-    count = int(tuning.NUM_CHAINS / min(math.sqrt(job.draw_cost), 4))
     with job.stream(Stream.CHECK):
-        report = mcmc_check(evaluator, run.proposal, points, log_weights, log_limit, count)
-    if not evaluator.num_evaluations:
-        return state, None
+        thrift = min(math.sqrt(job.draw_cost), tuning.MAX_CHECK_THRIFT)
+        report = mcmc_check(evaluator, run.proposal, points, log_weights, log_limit, thrift)
+    if evaluator.cut_short:  # what it found counts, but it has not passed
+        return replace(state, missed=max(state.missed, report.missed)), None
     missed = state.missed + (report.missed - state.missed) / (state.checks + 1)
     return replace(state, checks=state.checks + 1, missed=missed), report
 
