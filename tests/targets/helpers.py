@@ -4,16 +4,18 @@ import math
 
 import torch
 
+DEVICE = torch.device("cpu")  # set from --device
+
 
 def integrate(target, count=40_000):
     """log Z with its standard error, normalised weights and values, from a fitted Student-t."""
-    target = target.bind("cpu", torch.float64)
+    target = target.bind(DEVICE, torch.float64)
     noise = torch.distributions.StudentT(torch.tensor(5.0, dtype=torch.float64))
     loc, tril = torch.zeros(target.dim).double(), 1.5 * torch.eye(target.dim).double()
     for size in (4000, 4000, count):
         steps = noise.sample((size, target.dim))
         x = loc + steps @ tril.T
-        log_weights = target.log_prob(x).nan_to_num(-math.inf, neginf=-math.inf)
+        log_weights = target.log_prob(x.to(DEVICE)).cpu().nan_to_num(-math.inf, neginf=-math.inf)
         log_weights += tril.diagonal().log().sum() - noise.log_prob(steps).sum(1)
         weights = log_weights.softmax(0)
         loc = weights @ x
@@ -24,7 +26,7 @@ def integrate(target, count=40_000):
         float(log_weights.logsumexp(0)) - math.log(count),
         float(error),
         weights,
-        target.values(x),
+        {name: value.cpu() for name, value in target.values(x.to(DEVICE)).items()},
     )
 
 

@@ -23,14 +23,14 @@ FAST = BATCHED | ENUMERATED | IN_TURN
 CPU = torch.device("cpu")
 
 
-def bind(name, dtype=torch.float64):
+def bind(name, dtype=torch.float64, device=CPU):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore" if name in SLOW else "error")
-        return PyroTarget((FAST | SLOW)[name]).bind(CPU, dtype)
+        return PyroTarget((FAST | SLOW)[name]).bind(device, dtype)
 
 
 def points(target, count=3):
-    return 0.7 * torch.randn(count, target.dim, dtype=target.dtype, device=CPU)
+    return 0.7 * torch.randn(count, target.dim, dtype=target.dtype, device=target.device)
 
 
 def pyro_log_prob(name, values):
@@ -53,21 +53,24 @@ def pyro_log_prob(name, values):
 
 
 @pytest.mark.parametrize("name", FAST | SLOW)
-def test_log_prob_is_pyros(name):
-    target = bind(name)
+def test_log_prob_is_pyros(name, device):
+    target = bind(name, device=device)
     x = points(target)  # as many particles as coefficients, columns and lines
     values = target.values(x)
     with run_defaults(CPU, torch.float64), torch.no_grad():
-        rows = [{site: values[site][i] for site in target._joint.latents} for i in range(len(x))]
+        rows = [
+            {site: values[site][i].cpu() for site in target._joint.latents} for i in range(len(x))
+        ]
         expected = torch.stack([pyro_log_prob(name, row) for row in rows])
-    assert_close(target.log_prob(x), expected, rtol=1e-7, atol=1e-7)
+    assert_close(target.log_prob(x).cpu(), expected, rtol=1e-7, atol=1e-7)
     assert target.batched == (name not in SLOW)
+    assert target.verify(x) and len(target._joint.shortcuts) == 4
     assert isinstance(target._joint.enumeration, Parallel) == (name in ENUMERATED)
 
 
 @pytest.mark.parametrize("name", FAST)
-def test_tape_gradients_and_wild_points(name):
-    target = bind(name)
+def test_tape_gradients_and_wild_points(name, device):
+    target = bind(name, device=device)
     assert target._joint.tape is not None
     x = points(target)
     step = 1e-6 * torch.randn_like(x)

@@ -71,6 +71,8 @@ def test_whole_numbers_serve_as_predictors_and_outcomes():
     for kind in (int, bool):
         target = PyroTarget(model, design.numpy().astype(int), y.numpy().astype(kind))
         assert_close(target.log_prob(x), expected)
+        alone = PyroTarget(model, design, y.numpy().astype(kind))
+        assert alone.verify(x) and alone.pointwise_log_likelihood(x)["y"].isfinite().all()
 
 
 def test_new_text_is_coded_as_the_fitted_text_was(device):

@@ -2,6 +2,7 @@
 
 import itertools
 
+import helpers
 import pyro.distributions as dist
 import pytest
 import torch
@@ -9,9 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from idioms import X, Y, normal, observe, positive
 from pyro import deterministic, factor, plate, poutine, sample
+from scipy import stats
 from torch.distributions import biject_to
 from torch.testing import assert_close
 
+from torchpmc.core.errors import PMCWarning
 from torchpmc.targets import PyroTarget
 from torchpmc.targets.calling.guards import run_defaults
 from torchpmc.targets.pyro_model.batching.softplus import softplus_sum, softplus_sums
@@ -35,17 +38,17 @@ def pyro_log_prob(model, target, point, switches=()):
 
 def assert_as_pyro(model, x=None, switches=()):
     """The density and gradient are Pyro's, and no check had to step in to make them so."""
-    target = PyroTarget(model).bind("cpu", torch.float64)
+    target = PyroTarget(model).bind(helpers.DEVICE, torch.float64)
     x = 0.5 * torch.randn(10, target.dim).double() if x is None else x(target)
-    log_prob, grad = target.log_prob_and_grad(x)
-    assert_close(target.log_prob(x), log_prob)
+    log_prob, grad = (part.cpu() for part in target.log_prob_and_grad(x.to(target.device)))
+    assert_close(target.log_prob(x.to(target.device)).cpu(), log_prob)
     for row in range(3):
         point = x[row].clone().requires_grad_()
         expected = pyro_log_prob(model, target, point, switches)
         slope = torch.autograd.grad(expected, point)[0]
         assert_close(log_prob[row], expected, rtol=1e-8, atol=1e-7)
         assert_close(grad[row], slope, rtol=1e-6, atol=1e-6 * float(slope.abs().max()))
-    assert target.verify(x[:2]) and len(target._joint.shortcuts) == 4
+    assert target.verify(x[:2].to(target.device)) and len(target._joint.shortcuts) == 4
     return target
 
 
@@ -194,7 +197,8 @@ def test_a_model_with_a_way_for_every_particle_is_still_right():
     def model():
         factor("f", sum(entry if entry > 0 else entry**2 for entry in normal("v", 20)))
 
-    assert_as_pyro(model)
+    with pytest.warns(PMCWarning, match="so many ways"):
+        assert_as_pyro(model)
 
 
 @given(st.integers(32, 70), st.sampled_from([0.1, 30.0, 1e4]))
@@ -203,3 +207,40 @@ def test_softplus_terms_summed_through_their_products(rows, size):
     quick, plain = softplus_sums(z), torch.vmap(softplus_sum, 1)(z)
     assert_close(quick, plain, rtol=1e-13, atol=1e-13)
     assert_close(*(torch.autograd.grad(sums @ plain.detach().cos(), z) for sums in (quick, plain)))
+
+
+def test_prior_and_predictive_draws_through_branches_are_batched_and_unbiased():
+    calls = []
+
+    def model():
+        calls.append(None)
+        first = normal("first")
+        second = sample("second", dist.Normal(first, 1.0) if first > 1 else dist.Normal(0.0, 3.0))
+        sample("y", dist.Normal(second if second > 0 else 0.0, 1.0), obs=Y[0])
+
+    target = PyroTarget(model).bind("cpu", torch.float64)
+    calls.clear()
+    x = target.draw_prior(4000)
+    (first, second), y = x.T, target.predictive(x)["y"]
+    assert len(calls) < 40
+    for noise in (first, torch.where(first > 1, second - first, second / 3), y - second.relu()):
+        assert stats.kstest(noise, stats.norm.cdf).pvalue > 1e-3
+
+
+def test_a_rejection_sampler_draws_for_all_particles_at_once():
+    calls = []
+
+    def model():
+        calls.append(sample("near", dist.Normal(sample("angle", dist.VonMises(1.0, 2.0)), 0.1)))
+
+    target = PyroTarget(model).bind("cpu", torch.float64)
+    calls.clear()
+    angle, near = target.values(target.draw_prior(2000)).values()
+    assert len(calls) < 5
+    assert (
+        stats.kstest(
+            (angle - 1 + torch.pi) % (2 * torch.pi) - torch.pi, stats.vonmises(2).cdf
+        ).pvalue
+        > 1e-3
+    )
+    assert stats.kstest(10 * (near - angle), stats.norm.cdf).pvalue > 1e-3

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -21,6 +20,7 @@ from .calling.failures import Quarantine, excuse_saturation
 from .calling.guards import run_defaults
 from .description import Annotations, Columns
 from .pyro_model.tracing.arguments import Arguments, Labels
+from .pyro_model.tracing.signature import named_arguments
 from .spaces.rounding import saturation_doubts
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class PyroTarget(BaseTarget):
 
     _joint: Joint
     _wide: Joint | None
-    """The model in float64, to check a float32 run against."""
+    """The model in float64, which `verify` checks, and compares a float32 run with."""
     _state: str | None
 
     def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
@@ -56,7 +56,7 @@ class PyroTarget(BaseTarget):
                 " PyroTarget(model, data), not PyroTarget(model(data))."
             )
         self.model, self.args, self.kwargs = model, args, kwargs
-        self._arguments = _named_arguments(model, args, kwargs)
+        self._arguments = named_arguments(model, args, kwargs)
         self._labels: Labels = {}
         self._params = {name: p.detach().clone() for name, p in pyro.get_param_store().items()}
         self._warnings: set[str] = set()  # shared with the bound copies, so each is given once
@@ -94,19 +94,22 @@ class PyroTarget(BaseTarget):
         bound = self._for_points(x)
         if not len(x):
             return True
-        with bound._running(seed=0) as joint:
-            points, was_batched = x.to(joint.example), joint.batched
-            mended = verification.mend_enumeration(joint, points)
-            mended |= verification.mend_shortcuts(joint, points)
-        if was_batched and not joint.batched:
-            self._warn_once(slow_warning())
-        if joint.example.dtype != torch.float64:
-            bound._wide = bound._wide or bound._start(torch.float64, joint.chunk_limit)
-            with run_defaults(x.device, torch.float64), torch.no_grad():
-                exact = verification.fast_log_prob(bound._wide, x.double())
-            if verification.differ(bound.log_prob(x), exact):
-                bound._joint, mended = bound._wide, True
-        bound.chunk_size = bound._joint.chunk_size
+        if bound._wide is None:
+            narrow = bound._joint.example.dtype != torch.float64
+            bound._wide = (
+                bound._start(torch.float64, bound._joint.chunk_limit) if narrow else bound._joint
+            )
+        wide, was_batched = bound._wide, bound._joint.batched
+        with torch.no_grad(), run_defaults(x.device, torch.float64), seeded(0, device=x.device):
+            mended = verification.mend_enumeration(wide, x.double())
+            mended |= verification.mend_shortcuts(wide, x.double())
+            if wide is not bound._joint:
+                exact = verification.fast_log_prob(wide, x.double())
+                mended = mended or verification.differ(bound.log_prob(x), exact)
+        if mended:
+            bound._joint, bound.chunk_size = wide, wide.chunk_size
+            if was_batched and not wide.batched:
+                self._warn_once(slow_warning())
         return not mended
 
     def doubts(self, x: Tensor) -> list[str]:
@@ -263,7 +266,7 @@ class PyroTarget(BaseTarget):
             return draws.prior(joint, n).to(self.dtype)
 
     def _given(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments:
-        named = _named_arguments(self.model, args, kwargs)
+        named = named_arguments(self.model, args, kwargs)
         # Arguments that a *args gathers go by their positions.
         names = [name for name, arg in zip(named, args, strict=False) if named[name] is arg]
         names += map(str, range(len(names), len(args)))
@@ -277,24 +280,3 @@ class PyroTarget(BaseTarget):
 
 def _like(x: Tensor, table: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name: v.to(x.dtype) if v.is_floating_point() else v for name, v in table.items()}
-
-
-def _named_arguments(
-    model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> dict[str, Any]:
-    """The arguments under the model's own names for them, checked against its signature."""
-    function = model.forward if isinstance(model, torch.nn.Module) else model
-    try:
-        # A decorator may change the arguments, so its own signature decides what is allowed.
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return {str(position): value for position, value in enumerate(args)} | kwargs
-    try:
-        named = signature.bind(*args, **kwargs).arguments
-    except TypeError as error:
-        name = getattr(model, "__name__", type(model).__name__)
-        raise PMCError(
-            f"The arguments do not fit the model {name}{signature}: {error}. They follow the"
-            " model, as in PyroTarget(model, x, y=y)."
-        ) from None
-    return dict(named)

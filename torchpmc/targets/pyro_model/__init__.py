@@ -1,14 +1,13 @@
 """The machinery behind `PyroTarget`. Importing its modules imports Pyro.
 
-A model is always run as written, for one point; `torch.vmap` makes that a batch.
+A model is always run as written, for one point; `torch.vmap` makes that a batch. Each part imports
+only those above it in this list.
 
-- `program`: one run of the model, giving its sites
-- `layout`: which coordinates belong to which site
-- `scoring`, `families`: the log density of a site
-- `enumeration`, `parallel`, `elimination`: summing discrete sites out
-- `tape`, `squares`: replaying the batched model without Pyro, and shortening regressions
-- `buffers`: help for library code that vmap cannot run unaided
+- `batching`: a function of one point as a tape of torch calls, shortened and replayed for many
+- `tracing`: one run of the model on its arguments, giving its sites
+- `scoring`: which coordinates belong to a site, and its log density
+- `enumeration`: summing discrete sites out
 - `joint`: all of these as one function of a point
-- `discovery`, `startup`, `diagnosis`: finding out how a model can be run, and checking the answer
-- `draws`, `tables`, `guides`: values, prior and predictive draws, and guides as distributions
+- `outputs`: values, prior and predictive draws, pointwise likelihoods, axis names, and guides
+- `startup`: finding out how a model can be run, and checking it there and at the posterior
 """

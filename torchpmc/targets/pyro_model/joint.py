@@ -11,7 +11,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.distributions import Bernoulli
 
+from ...core.densities import unwrapped
 from ..calling.failures import NoGradient, is_numerical
 from .batching.branches import Branches, Way
 from .batching.buffers import BatchedBuffers
@@ -56,6 +58,11 @@ class Joint:
         self.deterministic_sizes = {
             name: site_value(sites[name]).numel() for name in self.named(Kind.DETERMINISTIC)
         }
+        self.whole_observations = any(
+            not site_value(site).is_floating_point() and isinstance(unwrapped(site.fn), Bernoulli)
+            for site in sites.values()
+        )
+        """Whether `Bernoulli.log_prob`, which only some paths call, needs its data cast."""
         self.enumeration: Sequential | Parallel = Sequential()
         self.batched = False
         self.needs_buffers = False

@@ -59,10 +59,11 @@ class Branches:
 
     def _new_way(self, point: Tensor) -> Way | None:
         try:
-            tape = self._record(point)
+            with torch.inference_mode(False), torch.no_grad():
+                tape = self._record(point)
+                return None if tape is None else Way(tape)
         except Exception:  # the model itself raises it again, with its own traceback
             return None
-        return None if tape is None else Way(tape)
 
     def _takes(self, way: Way | None, x: Tensor) -> Tensor:
         if way is not None and way.test is not None:

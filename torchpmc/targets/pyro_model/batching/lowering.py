@@ -70,10 +70,22 @@ def lower(call: Call) -> Lowered | None:
         return _indexed(first, call.args[1], result)
     options = dict(zip(("dim", "keepdim"), call.args[1:], strict=False)) | call.kwargs
     rank, dim = len(first.shape), options.get("dim")
-    if call.name in _REDUCTIONS and set(options) <= {"dim", "keepdim"} and rank and dim != ():
+    if (
+        call.name in _REDUCTIONS
+        and set(options) <= {"dim", "keepdim"}
+        and rank
+        and dim not in ((), [])
+    ):
         dims = range(rank) if dim is None else [dim] if isinstance(dim, int) else dim
         if isinstance(dims, (range, list, tuple)):
             keep = options.get("keepdim", False)
+            if (
+                call.name == "logsumexp"
+                and isinstance(dim, int)
+                and first.shape[dim] == 2
+                and not keep
+            ):
+                return lambda pair: torch.logaddexp(*pair.unbind(dim % rank)), (first,)
             return getattr(torch, call.name), (first, [each % rank for each in dims], keep)
     if call.name in ("sum", "mean") and not rank and not options and first.floating:
         return Tensor.view_as, (first, first)

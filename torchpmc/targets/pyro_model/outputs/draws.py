@@ -81,7 +81,7 @@ def prior(joint: Joint, count: int) -> Tensor:
             free = uniform[latent.columns]
             if not latent.improper and site.name not in ready:
                 with suppress(NotImplementedError):  # a density that has no sampler
-                    free = _free_draw(latent, site, uniform)
+                    free = _free_draw(latent, site, uniform, joint.forks)
             drawn[site.name] = free
             return latent.constrain(site, free.clone())[0]
 
@@ -143,7 +143,7 @@ def predictive(joint: Joint, x: Tensor, arguments: Arguments | None) -> Table:
     return tabulate(joint, at_point, x, True, program)
 
 
-def _free_draw(latent: Latent, site: Site, point: Tensor) -> Tensor:
+def _free_draw(latent: Latent, site: Site, point: Tensor, forks: bool) -> Tensor:
     """A sparse prior's own draws would round to its bounds."""
     with BatchedBuffers(point):
         free = free_draws(site.fn, 1) if latent.used is None else None
@@ -154,7 +154,7 @@ def _free_draw(latent: Latent, site: Site, point: Tensor) -> Tensor:
     except NotImplementedError:
         raise
     except RuntimeError:
-        if varies(point) and not any(map(varies, tensors_of(site.fn))):
+        if varies(point) and not forks and not any(map(varies, tensors_of(site.fn))):
             raise _DrawTogether(site) from None
         raise
 

@@ -14,6 +14,7 @@ from ....core.limits import require_memory
 from ...calling.failures import is_numerical
 from ...spaces.block import by_row
 from ..batching.branches import Branches
+from ..batching.following import by_way
 from ..batching.recording import record
 from ..batching.tape import Tape
 from ..enumeration.sequential import Sequential
@@ -23,6 +24,7 @@ from ..tracing.program import Kind, Program
 Table = dict[str, Tensor]
 
 _ROWS_PER_RECORDING = 8  # runs of the model that take as long as making one tape
+_FORKING_CHUNK = 1024  # all its rows are run again for each way that one of them takes
 
 
 def replayed(joint: Joint, at_point: Callable[[Tensor, Table], Table], x: Tensor) -> Table:
@@ -73,7 +75,8 @@ def tabulate(
     # With no rows, one is run anyway to learn the names and shapes.
     rows = x if len(x) else joint.example[None]
     # Other arguments may need far more memory than those that the chunks were sized for.
-    size = joint.model_chunk_size if program is None else min(joint.model_chunk_size, 16)
+    most = min(joint.model_chunk_size, _FORKING_CHUNK) if joint.forks else joint.model_chunk_size
+    size = most if program is None else min(most, 16)
     while start < len(rows):
         chunk, choices = rows[start : start + size], {}
         if needs_choices and joint.named(Kind.DISCRETE):
@@ -84,7 +87,7 @@ def tabulate(
         _store(table, part, slice(start, start + len(chunk)), len(rows))
         start += len(chunk)
         width = sum(column[0].numel() for column in part.values())
-        size = max(1, min(joint.model_chunk_size, 2**21 // max(width, 1)))
+        size = max(1, min(most, 2**21 // max(width, 1)))
     return {name: column[: len(x)] for name, column in table.items()}
 
 
@@ -93,8 +96,8 @@ def _map(
 ) -> Table:
     if joint.batched and not joint.foreign_noise:
         # Some samplers cannot be batched. A real bug comes back in the loop.
-        with suppress(RuntimeError, ValueError):
-            return torch.vmap(joint.for_vmap(at_point), randomness="different")(x.clone(), choices)
+        with suppress(RuntimeError, ValueError, ArithmeticError):
+            return _map_in_batch(joint, at_point, x, choices)
         if choices and isinstance(joint.enumeration, Sequential):
             return _map_by_assignment(joint, at_point, x, choices)
     table: Table = {}
@@ -107,6 +110,20 @@ def _map(
         else:
             rows = {name: value[None] for name, value in part.items()}
             _store(table, rows, slice(row, row + 1), len(x))
+    return table
+
+
+def _map_in_batch(
+    joint: Joint, at_point: Callable[[Tensor, Table], Table], x: Tensor, choices: Table
+) -> Table:
+    def run() -> Table:
+        return torch.vmap(joint.for_vmap(at_point), randomness="different")(x.clone(), choices)
+
+    if not joint.forks:
+        return run()
+    table: Table = {}
+    for rows, part in by_way(run, x):
+        _store(table, part, rows, len(x))
     return table
 
 

@@ -35,6 +35,13 @@ def start(program: Program, chunk_limit: int | None) -> Joint:
         # Branches that start-up has not seen may need what the others did not.
         program.guarded, program.strict = True, validating
     points = _possible_points(joint)
+    if joint.forks and joint.tape is not None and len(joint.tape.ways) > 2:
+        probes = 4 * torch.rand(4 * _PROBES, joint.dim) - 2
+        if sum(len(rows) for rows, way in joint.tape.sort(probes) if way is None) > 3 * _PROBES:
+            joint.warnings.append(
+                "The model has so many ways through its Python branches that few particles share"
+                " one, so it is right but slow. Use torch.where instead of `if`."
+            )
     if isinstance(joint.enumeration, Parallel):
         # A discrete site may matter only where the prior has its mass, far from these points.
         from_prior = draws.prior(joint, _CHECKED_POINTS)
@@ -69,7 +76,7 @@ def _measure(joint: Joint) -> None:
         raise
     except Exception:  # only gradients are at stake here; a real bug comes back without them
         meter.needed = meter.leaves_torch = True
-    joint.program.guarded = meter.needed
+    joint.program.guarded = meter.needed or joint.whole_observations
     joint.differentiable = not meter.leaves_torch
     # Without a tape, the work on data alone is done again at every call.
     joint.model_cost, joint.model_operations = meter.all_elements, meter.operations

@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 import itertools
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from ..enumeration.parallel import Parallel
 from ..enumeration.sequential import Sequential, first_option
 from ..joint import Joint, Shortcut
 from ..tracing.program import Kind
-from .discovery import refuse_many_assignments, trial_choices
+from .discrete import refuse_many_assignments, trial_choices
 from .shortcuts import arrange
 
 TOLERANCE = 0.01
@@ -28,6 +29,7 @@ _ROUNDINGS = 16  # of the log density itself, which no path can avoid
 _MAX_OPERATIONS = 20_000  # for the plain density, so that a long model is checked at fewer points
 _MIN_POINTS = 2
 _ENUMERATED_POINTS = 3
+_BITS_SUMMED_PLAINLY = 5  # up to so many switches, every assignment is run
 
 
 def plain_log_prob(joint: Joint, x: Tensor) -> Tensor:
@@ -72,6 +74,10 @@ def mend_enumeration(joint: Joint, x: Tensor, thorough: bool = True) -> bool:
             try:
                 if not plan.agrees(joint.runner(point.clone()), trials):
                     break
+                if thorough and not row and joint.discrete_bits <= _BITS_SUMMED_PLAINLY:
+                    one_by_one = Sequential().log_sum(partial(joint.run, point.clone()))
+                    if differ(joint.at_point(point.clone())[None], one_by_one[None]):
+                        break
             except Exception as error:
                 if not is_numerical(error):
                     raise
