@@ -56,6 +56,21 @@ def test_the_configs_give_the_exact_evidence(name, exact, cli):
     assert sorted(os.listdir("run")) == names.split()
 
 
+def test_a_hierarchical_config_runs_under_sample_and_a_trainer(cli):
+    assert "quality[W01]" in cli("run configs/ratings.yaml --out a --sample.ess 2000")
+    config = Path("configs/ratings.yaml").read_text() + (
+        "kernels: [{class_path: Normal, init_args: {loc: -0.5, scale: 0.5}}]\n"
+        "trainer: {num_particles: 2000, max_iterations: 6, adaptation: {class_path: MixtureEM},\n"
+        "  effects: {class_path: ConditionalNormal, init_args: {globals: [rater_sd, wine_sd, noise]}}}"
+    )
+    Path("configs/own.yaml").write_text(config)
+    cli("run configs/own.yaml --out b")
+    first, second = pmc.Result.load("a"), pmc.Result.load("b")
+    assert first.method == second.method == "conditional" and first.reliable
+    gap = abs(first.log_evidence - second.log_evidence)
+    assert gap < 4 * (first.log_evidence_se**2 + second.log_evidence_se**2) ** 0.5
+
+
 def test_reading_a_run(cli):
     before = list(sys.path)
     assert "slopes[1]" in cli(f"{REGRESSION} --out run") and sys.path == before

@@ -109,6 +109,24 @@ def test_effects_with_two_modes_are_not_taken_for_normal():
     assert flagged(pmc.Target(log_prob, 40), "chains disagree", max_evaluations=3e5).num_chains
 
 
+def test_a_rugged_landscape_of_the_globals_gets_the_full_search():
+    """Of a frequency's many peaks, one narrow one holds all the mass."""
+    times = torch.rand(25, generator=torch.Generator().manual_seed(0), dtype=torch.float64) * 60
+
+    def of_frequency(f):
+        return normal(f) + normal((f * times).sin(), (1.7 * times).sin(), 0.5)
+
+    def log_prob(x):
+        return of_frequency(x[:, :1]) + normal(x[:, 1:], x[:, :1], 1.0)
+
+    grid = torch.linspace(-6, 6, 60_001, dtype=torch.float64)[:, None]
+    exact = float(of_frequency(grid).logsumexp(0)) + math.log(2e-4)
+    for seed in range(3):
+        assert_right(
+            pmc.sample(pmc.Target(log_prob, 40), ess=2000, seed=seed), "conditional", exact
+        )
+
+
 def test_the_globals_can_be_named():
     design = designs.nested()
     result = pmc.sample(design.target, globals=["scale", "intercept"], ess=1000, seed=0)

@@ -20,10 +20,15 @@ def first_state(job: Job) -> State:
             f'The method "{job.method}" cannot start within {job.budget.evaluations:,} evaluations.'
             f" Raise `max_evaluations` to {tuning.MIN_GRADIENT_BUDGET:,} or more."
         )
+    if job.method == "mixture" or (job.method == "auto" and job.run.target.dim <= tuning.SMALL_DIM):
+        return State("mixture")
+    evaluator = job.evaluator(1.0)
+    evaluator.choose_derivatives(job.like.new_zeros(job.run.target.dim))
     if job.method != "auto":
-        return State(job.method)
-    large = job.run.target.dim > tuning.SMALL_DIM
-    return State("conditional" if large and _has_gradients(job) and _can_move(job) else "mixture")
+        return State(job.method, cost=evaluator.cost)
+    return State(
+        "conditional" if _can_move(job) and _has_gradients(job) else "mixture", cost=evaluator.cost
+    )
 
 
 def reconsidered(job: Job, state: State) -> State:

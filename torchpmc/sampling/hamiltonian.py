@@ -85,7 +85,7 @@ def draw(job: Job, state: State) -> State:
 
 def review(job: Job, state: State, result: Result) -> Result:
     """The checks of chains apply to every run of them, so only the goal is left."""
-    return replace(result, reasons=job.shortfall(result))
+    return replace(result, reasons=job.shortfall(result), search_resolution=state.search_resolution)
 
 
 def _chains(job: Job) -> Chains:

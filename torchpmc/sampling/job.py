@@ -42,6 +42,7 @@ class Job:
 
     def __post_init__(self) -> None:
         self._screen: RoundingScreen | None = None
+        self._cost = 0
         self._pace = math.inf  # evaluations a second, in the last iteration
         self._deadline = math.inf  # the count of evaluations at which the time should run out
         self._chain_cost = 0.0  # gradients for each effective draw of the Markov chains
@@ -60,7 +61,7 @@ class Job:
     @property
     def work(self) -> int:
         """The numbers computed for each evaluation, by the target and around it."""
-        return self.run.target.cost + tuning.WORK_PER_DIM * self.run.target.dim
+        return max(self._cost, self.run.target.cost) + tuning.WORK_PER_DIM * self.run.target.dim
 
     @property
     def draw_cost(self) -> float:
@@ -109,7 +110,7 @@ class Job:
 
     def heed(self, state: State) -> None:
         """Apply to the run what the search found out about the target's evaluations."""
-        plan = self.run.plan
+        plan, self._cost = self.run.plan, state.cost
         if state.costly and self.reuse is None:
             plan = replace(plan, reuse=Reuse(tuning.POOLED_ROUNDS, estimates=True))
         if state.prior_box is not None:
@@ -117,12 +118,16 @@ class Job:
             plan = replace(plan, screen=self._screen)
         self.run.plan = plan
 
-    def marginal_evaluator(self, share: float) -> Evaluator:
-        """The same for the coordinates that the mixture draws."""
+    def marginal_evaluator(
+        self, share: float, tolerance: float = tuning.CHECK_TOLERANCE
+    ) -> Evaluator:
+        """The same for what the mixture draws, to this `tolerance` of Newton's method."""
         if (effects := self.run.state.effects) is None:
             return self.evaluator(share)
         budget = Budget(int(share * self.allowance / 2))
-        return Evaluator(LaplaceMarginal(effects, self.gradient()), self.like, Ranks(), budget)
+        return Evaluator(
+            LaplaceMarginal(effects, self.gradient(), tolerance), self.like, Ranks(), budget
+        )
 
     def gradient(self) -> CountedGradient:
         """The target's gradient for work between iterations, at points that all ranks hold."""

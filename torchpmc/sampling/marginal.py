@@ -20,11 +20,12 @@ class LaplaceMarginal(BaseTarget):
     With `remember`, Newton's method starts from the mode at the nearest point seen so far.
     """
 
-    def __init__(self, effects: Effects, gradient: CountedGradient, remember: bool = False) -> None:
+    def __init__(
+        self, effects: Effects, gradient: CountedGradient, tolerance: float, remember: bool = False
+    ) -> None:
         super().__init__()
         self.gradient, self._remember = gradient, remember
         exact = effects.tolerance > tuning.LINEAR_TOLERANCE  # after one Newton step
-        tolerance = tuning.MARGINAL_TOLERANCE if remember else tuning.CHECK_TOLERANCE
         self.effects = effects if exact else replace(effects, tolerance=tolerance)
         self._seen = effects.predictor.centre[None]
         self._modes = effects.predictor(self._seen)
@@ -33,6 +34,26 @@ class LaplaceMarginal(BaseTarget):
     @property
     def dim(self) -> int:
         return len(self.effects.split.columns)
+
+    @property
+    def cost(self) -> int:
+        return int(
+            self.effects.cost
+            * (self.gradient.target.cost + tuning.WORK_PER_DIM * self.gradient.target.dim)
+        )
+
+    @property
+    def improper_priors(self) -> tuple[str, ...]:
+        return self.gradient.target.improper_priors
+
+    def draw_prior(self, n: int) -> Tensor | None:
+        target, parts = self.gradient.target, []
+        size = max(1, tuning.MAX_BATCH_NUMBERS // target.dim)
+        for start in range(0, max(n, 1), size):
+            if (draws := target.draw_prior(min(size, n - start))) is None:
+                return None
+            parts.append(draws[:, self.effects.split.columns])
+        return torch.cat(parts)
 
     def log_prob(self, x: Tensor) -> Tensor:
         return torch.cat([self._log_prob(chunk) for chunk in x.split(self.effects.chunk_size)])

@@ -18,6 +18,7 @@ class State:
     stage: Stage = "search"  # the one that comes next
     stalled: str = ""  # why the method gives up on this model, if it does
     tried: str = ""  # the methods moved to so far, with spaces between
+    cost: int = 0  # the numbers that one evaluation computes, once they have been counted
 
     # From the search
     improper: bool = False
@@ -43,5 +44,6 @@ class State:
     missed: float = 0.0  # the share of the mass that they found uncovered, on average
 
     def anew(self, **fields: Any) -> State:
-        """The state of a method that starts with nothing learned but these fields."""
-        return State(self.method, tried=self.tried, **fields)
+        """The state of a method that starts afresh, with these fields."""
+        kept = {name: getattr(self, name) for name in ("tried", "cost", "search_resolution")}
+        return State(self.method, **kept | fields)

@@ -85,6 +85,7 @@ MAX_STARTS, START_SPREAD = 8, 1.5  # of the search over the globals, in unconstr
 START_WORK = 2e7  # for one Newton step from all starts; a costly model gets two starts
 MAX_GLOBAL_STEPS = 40
 MARGINAL_TOLERANCE = 0.002  # squared sds: its error is then small beside a difference over an sd
+SEARCH_TOLERANCE = 1e-10  # the same for the full search, whose differences are short
 CHECK_TOLERANCE = 1.0  # the same for the MCMC check, which takes no differences
 LINEAR_TOLERANCE = 1e4  # one that only a normal model earns
 REMEMBERED_MODES = 512  # of the effects: those of the last few steps

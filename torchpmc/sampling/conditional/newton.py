@@ -39,7 +39,7 @@ class Modes(NamedTuple):
 
 
 def find_modes(marginal: LaplaceMarginal, starts: Tensor, limit: float) -> Modes | None:
-    """The distinct modes of any weight, by Newton's method within `limit` evaluations."""
+    """The distinct optima, by Newton's method within `limit` evaluations."""
     like, limit = marginal.effects.scales, limit + marginal.gradient.num_evaluations
 
     def heights(points: Tensor) -> Tensor:
@@ -71,8 +71,7 @@ def find_modes(marginal: LaplaceMarginal, starts: Tensor, limit: float) -> Modes
     if not len(ended.points) or (active.heights > ended.heights.max()).any():
         return None
     ended = ended.rows(~_behind(ended, ended).any(0))
-    ended = ended.rows(ended.log_masses.argsort(descending=True))
-    return ended.rows(ended.log_masses > ended.log_masses[0] - tuning.HOPELESS_LOG_MASS)
+    return ended.rows(ended.log_masses.argsort(descending=True))
 
 
 def _stencil(modes: Modes) -> Tensor:

@@ -16,12 +16,13 @@ from ...effects.laplace import Effects
 from ...effects.predictor import Predictor
 from ...effects.split import Split, find_split
 from ...engine.state import Stream
-from ...kernels import KernelMixture
 from ...kernels.laws import Ellipse
 from .. import tuning
 from ..job import Job
 from ..marginal import LaplaceMarginal
 from ..mixture.components import Components, mixture_of, triangular
+from ..mixture.search_stage import searched
+from ..search.effort import Wishes
 from ..state import State
 from .newton import Modes, find_modes
 
@@ -34,8 +35,17 @@ def search(job: Job, state: State) -> State:
         found = _prepared(job, job.gradient())
     if isinstance(found, str):
         return replace(state, stalled=found)
-    effects, modes, mixture = found
-    job.run.restart(mixture, effects=effects)
+    effects, optima = found
+    modes = optima.rows(optima.log_masses > optima.log_masses[0] - tuning.HOPELESS_LOG_MASS)
+    job.run.restart(mixture_of(_components(modes, job.like)), effects=effects)
+    if len(optima.points) > 1 and not state.rounds:
+        # A few starts do not do for a rugged landscape, and no full search has been made yet.
+        evaluator = job.marginal_evaluator(tuning.SEARCH_SHARE, tuning.SEARCH_TOLERANCE)
+        state = searched(
+            job, state, evaluator, optima.points, Wishes(job.goal, job.search_effort, False)
+        )
+        job.run.retune(effects=effects)
+        return state
     return state.anew(
         stage="fit",
         mode_points=modes.points,
@@ -44,7 +54,7 @@ def search(job: Job, state: State) -> State:
     )
 
 
-def _prepared(job: Job, gradient: CountedGradient) -> tuple[Effects, Modes, KernelMixture] | str:
+def _prepared(job: Job, gradient: CountedGradient) -> tuple[Effects, Modes] | str:
     target, given = job.run.target, job.starting_points(tuning.MAX_STARTS // 2)
     seen = [] if given is None else [given[0]]
     split = find_split(target, gradient, job.globals, seen)
@@ -55,7 +65,10 @@ def _prepared(job: Job, gradient: CountedGradient) -> tuple[Effects, Modes, Kern
         if job.method == "auto" and _is_hopeless(Effects.first(split, job.like), gradient):
             return FAR_FROM_NORMAL
         marginal = LaplaceMarginal(
-            _first_effects(split, gradient, job.like), gradient, remember=True
+            _first_effects(split, gradient, job.like),
+            gradient,
+            tuning.MARGINAL_TOLERANCE,
+            remember=True,
         )
         modes = find_modes(marginal, _starts(job, split, given), job.evaluations_left / 2)
         if modes is None:
@@ -70,9 +83,8 @@ def _prepared(job: Job, gradient: CountedGradient) -> tuple[Effects, Modes, Kern
     effects = replace(marginal.effects, predictor=start, tolerance=tuning.MARGINAL_TOLERANCE)
     if _has_other_modes(effects, gradient, top, mode):
         return "its effects have several modes given its global parameters"
-    mixture = mixture_of(_components(modes, job.like))
     tried = _tried(job, effects, gradient, modes)
-    return tried if isinstance(tried, str) else (tried, modes, mixture)
+    return tried if isinstance(tried, str) else (tried, modes)
 
 
 def _is_hopeless(effects: Effects, gradient: CountedGradient) -> bool:
@@ -103,7 +115,9 @@ def _starts(job: Job, split: Split, given: Tensor | None) -> Tensor:
     """The origin, the user's points and scattered ones: as many as the model's cost allows."""
     dim = len(split.columns)
     work = (dim + 1) * (dim + 2) / 2 * (split.structure.num_colours + 1) * job.work
-    count = int(min(max(tuning.START_WORK / work, 2), tuning.MAX_STARTS))
+    count = int(
+        min(max(tuning.START_WORK / work, 2), tuning.MAX_STARTS) * max(1, job.search_effort)
+    )
     starts = standard_normal((count, dim), job.like.double()) * tuning.START_SPREAD
     starts[0] = 0
     return starts if given is None else torch.cat([given[: count // 2, split.columns], starts])

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 from ...core.errors import PMCError
 from ...engine.start import without_guide
 from ...engine.state import Stream
 from ...results import Result
 from .. import tuning
+from ..evaluator import Evaluator
 from ..job import Job
 from ..search import modes
 from ..search.effort import Wishes
@@ -19,7 +21,7 @@ from .components import first_mixture, mixture_of
 
 def search(job: Job, state: State) -> State:
     """Find the modes, and put a component on each."""
-    run, like = job.run, job.like
+    run = job.run
     if run.target.dim > tuning.MAX_MIXTURE_DIM:
         raise PMCError(
             f"The target has {run.target.dim:,} dimensions, and the mixture fits full covariances"
@@ -30,6 +32,12 @@ def search(job: Job, state: State) -> State:
     initial = without_guide(job.initial, run.target)
     small = job.budget.evaluations < tuning.SMALL_BUDGET
     wishes = Wishes(job.goal, job.search_effort, True if small and job.reuse is None else job.reuse)
+    return searched(job, state, evaluator, initial, wishes)
+
+
+def searched(job: Job, state: State, evaluator: Evaluator, initial: Any, wishes: Wishes) -> State:
+    """Start the run from a mixture on the modes of the `evaluator`'s target."""
+    run, like = job.run, job.like
     with job.stream(Stream.SEARCH):
         findings = modes.search(evaluator, initial, wishes)
     earlier = None
@@ -48,6 +56,7 @@ def search(job: Job, state: State) -> State:
         tempered_floor=findings.least_log_evidence,
         noise=findings.noise,
         costly=findings.frugal,
+        cost=state.cost or evaluator.cost,
     )
     if evaluator.screen is not None:
         state = replace(state, prior_box=evaluator.screen.box, ceiling=evaluator.screen.ceiling)

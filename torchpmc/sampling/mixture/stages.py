@@ -105,7 +105,7 @@ def _fitted_enough(job: Job, state: State) -> bool:
     run, last = job.run, job.run.history[-1]
     efficiency = last.ess / last.num_particles
     most = 2 if state.improper else tuning.MAX_ROUNDS
-    # A scale's tail toward zero takes a second round to reach, which costs less than a failed check.
+    # A scale's tail toward zero takes a second round to reach, which is cheaper than a refit.
     good = tuning.GOOD_EFFICIENCY if job.draw_cost == 1 or state.rounds > 1 else tuning.GOOD_AT_ONCE
     if efficiency >= good or state.rounds >= most:
         return True
