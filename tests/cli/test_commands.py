@@ -61,7 +61,8 @@ def test_a_hierarchical_config_runs_under_sample_and_a_trainer(cli):
     config = Path("configs/ratings.yaml").read_text() + (
         "kernels: [{class_path: Normal, init_args: {loc: -0.5, scale: 0.5}}]\n"
         "trainer: {num_particles: 2000, max_iterations: 6, adaptation: {class_path: MixtureEM},\n"
-        "  effects: {class_path: ConditionalNormal, init_args: {globals: [rater_sd, wine_sd, noise]}}}"
+        "  effects: {class_path: ConditionalNormal,\n"
+        "    init_args: {globals: [rater_sd, wine_sd, noise]}}}"
     )
     Path("configs/own.yaml").write_text(config)
     cli("run configs/own.yaml --out b")
