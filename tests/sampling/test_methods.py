@@ -3,6 +3,7 @@
 import json
 import math
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,8 @@ def as_plain_density(target):
     [
         (designs.crossed, True),
         (designs.crossed, False),
+        (partial(designs.crossed, subjects=40, items=5), True),
+        (partial(designs.crossed, subjects=40, items=5), False),
         (designs.nested, True),
         (designs.nested, False),
         (designs.random_walk, True),

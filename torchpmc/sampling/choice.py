@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..core.errors import PMCError
+from ..effects.split import NO_HIERARCHY
 from . import tuning
 from .job import Job
 from .state import State
@@ -54,7 +55,7 @@ def _next_method(job: Job, state: State) -> str | None:
     if state.method == "conditional":
         if not state.stalled:
             return None
-        is_flat = state.stalled.startswith("none") and dim <= tuning.NEARLY_NORMAL_DIM
+        is_flat = state.stalled == NO_HIERARCHY and dim <= tuning.NEARLY_NORMAL_DIM
         return "mixture" if dim <= tuning.SMALL_DIM or is_flat else "hamiltonian"
     if (
         state.method != "mixture"

@@ -14,7 +14,7 @@ from ..dynamics.chains import Chains
 from ..dynamics.gradient import CountedGradient
 from ..effects.laplace import Effects
 from ..effects.settings import ConditionalNormal
-from ..effects.split import find_split
+from ..effects.split import find_splits
 from ..engine import start
 from ..engine.markov import moves_of
 from ..engine.state import State, Stream
@@ -66,11 +66,12 @@ def _check_chains(effects: ConditionalNormal | None, run: Run) -> None:
 def _split(effects: ConditionalNormal, run: Run) -> int:
     """Give the run its conditional kernel. Returns the number of global coordinates."""
     with run.plan.stream(0, Stream.START, shared=True), torch.no_grad():
-        split = find_split(
+        splits = find_splits(
             run.target, CountedGradient(run.target, run.ranks, run.spend), effects.globals
         )
-    if isinstance(split, str):
-        raise PMCError(f"ConditionalNormal cannot split this model: {split}. Name its `globals`.")
+    if isinstance(splits, str):
+        raise PMCError(f"ConditionalNormal cannot split this model: {splits}. Name its `globals`.")
+    split = splits[0]
     dim, kernels = len(split.columns), run.proposal.kernels
     laws = [kernel.law for kernel in kernels if isinstance(kernel, LawKernel)]
     fitting = all(law.shape in ((), (dim,)) for law in laws) and any(

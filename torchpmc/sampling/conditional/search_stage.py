@@ -14,7 +14,7 @@ from ...core.ranks import Ranks
 from ...dynamics.gradient import CountedGradient
 from ...effects.laplace import Effects
 from ...effects.predictor import Predictor
-from ...effects.split import Split, find_split
+from ...effects.split import Split, find_splits
 from ...engine.state import Stream
 from ...kernels.laws import Ellipse
 from .. import tuning
@@ -55,36 +55,46 @@ def search(job: Job, state: State) -> State:
 
 
 def _prepared(job: Job, gradient: CountedGradient) -> tuple[Effects, Modes] | str:
-    target, given = job.run.target, job.starting_points(tuning.MAX_STARTS // 2)
+    """The first split that works, or why the last one did not."""
+    given = job.starting_points(tuning.MAX_STARTS // 2)
     seen = [] if given is None else [given[0]]
-    split = find_split(target, gradient, job.globals, seen)
-    # Couplings that vanish around the origin, as under a short length scale, show at the mode.
-    for _ in range(tuning.MAX_SPLITS):
-        if isinstance(split, str):
-            return split
-        if job.method == "auto" and _is_hopeless(Effects.first(split, job.like), gradient):
-            return FAR_FROM_NORMAL
-        marginal = LaplaceMarginal(
-            _first_effects(split, gradient, job.like),
-            gradient,
-            tuning.MARGINAL_TOLERANCE,
-            remember=True,
-        )
-        modes = find_modes(marginal, _starts(job, split, given), job.evaluations_left / 2)
-        if modes is None:
-            return "no mode of its global parameters was found"
-        top = modes.points[:1].to(job.like)
-        mode = marginal.effects.normal(gradient, top, marginal.start_for(top)).mean
-        seen.append(marginal.effects.joined(top, mode + marginal.effects.scales)[0])
-        if split.holds_at(gradient, seen[-1]):
-            break
-        split = find_split(target, gradient, job.globals, seen)
+    found: tuple[Effects, Modes] | str = "its couplings change from place to place"
+    splits = find_splits(job.run.target, gradient, job.globals, seen)
+    while not isinstance(splits, str) and splits:
+        split = splits.pop(0)
+        if isinstance(located := _located(job, split, gradient, given), str):
+            found = located
+            continue
+        effects, modes = located
+        top, mode = effects.predictor.centre[None], effects.predictor.coefficients
+        point = effects.joined(top, mode + effects.scales)[0]
+        if len(seen) < tuning.MAX_SPLITS and not split.holds_at(gradient, point):
+            seen.append(point)  # couplings that vanish around the origin show at the mode
+            splits = find_splits(job.run.target, gradient, job.globals, seen)
+        elif _has_other_modes(effects, gradient, top, mode):
+            found = "its effects have several modes given its global parameters"
+        elif isinstance(tried := _tried(job, effects, gradient, modes), str):
+            found = tried
+        else:
+            return tried, modes
+    return splits if isinstance(splits, str) else found
+
+
+def _located(
+    job: Job, split: Split, gradient: CountedGradient, given: Tensor | None
+) -> tuple[Effects, Modes] | str:
+    """The optima of the globals, and a kernel that starts from the effects' mode at the best."""
+    if job.method == "auto" and _is_hopeless(Effects.first(split, job.like), gradient):
+        return FAR_FROM_NORMAL
+    first = _first_effects(split, gradient, job.like)
+    marginal = LaplaceMarginal(first, gradient, tuning.MARGINAL_TOLERANCE, remember=True)
+    modes = find_modes(marginal, _starts(job, split, given), job.evaluations_left / 2)
+    if modes is None:
+        return "no mode of its global parameters was found"
+    top = modes.points[:1].to(job.like)
+    mode = marginal.effects.normal(gradient, top, marginal.start_for(top)).mean
     start = Predictor.constant(top[0], mode[0])
-    effects = replace(marginal.effects, predictor=start, tolerance=tuning.MARGINAL_TOLERANCE)
-    if _has_other_modes(effects, gradient, top, mode):
-        return "its effects have several modes given its global parameters"
-    tried = _tried(job, effects, gradient, modes)
-    return tried if isinstance(tried, str) else (tried, modes)
+    return replace(marginal.effects, predictor=start, tolerance=tuning.MARGINAL_TOLERANCE), modes
 
 
 def _is_hopeless(effects: Effects, gradient: CountedGradient) -> bool:
