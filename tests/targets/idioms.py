@@ -167,6 +167,12 @@ def censoring_by_factor():
 
 
 @among(BATCHED)
+def covariance_scored_by_hand():
+    law = dist.MultivariateNormal(torch.zeros(3), X.T @ X + positive("ridge") * torch.eye(3))
+    factor("rows", law.log_prob(X).sum())
+
+
+@among(BATCHED)
 def masked():
     mu = normal("mu")
     with poutine.mask(mask=SEEN):
@@ -369,7 +375,7 @@ def item():
     observe(dist.Normal(math.sin(normal("mu").item()), 1.0))
 
 
-@among(SLOW)
+@among(BATCHED)
 def in_place_write():
     mean = torch.zeros(40)
     mean[:3] = normal("mu", 3)

@@ -162,3 +162,8 @@ def test_every_site_with_data_has_terms(name):
     target = PyroTarget(BATCHED[name])
     terms = target.pointwise_log_likelihood(points(target))
     assert terms and set(target.annotations().observed) <= set(terms)
+
+
+def test_text_that_names_sites_stays_text():
+    target = PyroTarget(lambda names: [normal(f"b_{name}") for name in names], ["u", "v"])
+    assert list(target.columns()) == ["b_u", "b_v"]

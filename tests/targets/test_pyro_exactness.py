@@ -353,3 +353,19 @@ def test_the_guard_moves_host_data_only_where_they_meet_the_device():
     with Guard(torch.empty(0, dtype=torch.float64, device="meta")):
         assert host.cpu().detach().double().numpy().tolist() == [0, 1, 2]
         assert host[index].is_meta and (host[:2] * index).is_meta and host.new_zeros(1).is_meta
+
+
+@pytest.mark.parametrize("edge", [0.0, -50.0])
+def test_a_models_own_except_for_an_invalid_distribution_runs(edge):
+    def model():
+        try:
+            law = dist.Exponential(normal("rate") - edge)
+        except ValueError:
+            law = dist.Exponential(1.0)
+        sample("y", law, obs=torch.zeros(()))
+
+    with pytest.warns(PMCWarning, match="catches the error"):
+        target = PyroTarget(model).bind("cpu", torch.float64)
+        target.log_prob(column(-60.0))
+        assert target.verify(column(1.0)) == (edge == 0)
+    assert target.log_prob(column(-60.0)) == pytest.approx(stats.norm.logpdf(60))

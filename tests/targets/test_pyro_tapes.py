@@ -244,3 +244,19 @@ def test_a_rejection_sampler_draws_for_all_particles_at_once():
         > 1e-3
     )
     assert stats.kstest(10 * (near - angle), stats.norm.cdf).pvalue > 1e-3
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_loop_that_fills_a_tensor_is_batched():
+    def model():
+        decay, level, matrix = normal("decay").tanh(), torch.empty(40), torch.eye(2)
+        level[0] = 0
+        for t in range(1, 40):
+            level[t] = decay * level[t - 1] + Y[t - 1]
+        matrix.diagonal().add_(decay)
+        observe(dist.Normal(level, matrix.sum()))
+
+    target, x = PyroTarget(model), torch.randn(3, 1).double()
+    expected = torch.stack([pyro_log_prob(model, target, point) for point in x])
+    assert_close(target.log_prob(x), expected)
+    assert target.batched

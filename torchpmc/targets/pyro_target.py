@@ -104,12 +104,15 @@ class PyroTarget(BaseTarget):
             mended = verification.mend_enumeration(wide, x.double())
             mended |= verification.mend_shortcuts(wide, x.double())
             if wide is not bound._joint:
+                wide.failures.extend(point.double() for point in bound._joint.failures)
+            mended |= verification.mend_failures(wide)
+            if wide is not bound._joint:
                 exact = verification.fast_log_prob(wide, x.double())
                 mended = mended or verification.differ(bound.log_prob(x), exact)
         if mended:
             bound._joint, bound.chunk_size = wide, wide.chunk_size
             if was_batched and not wide.batched:
-                self._warn_once(slow_warning())
+                self._warn_once(slow_warning(wide))
         return not mended
 
     def doubts(self, x: Tensor) -> list[str]:

@@ -117,6 +117,9 @@ class Guard(TorchFunctionMode):
             return func(*self._cast(args, self._on_device(args[1:]), keep_dtype=True))
         if name in _READERS:
             return func(*args, **kwargs)
+        if name == "isclose" and self.checks is not None and _validator():
+            # A test of symmetry, for which vmap would loop, and warn.
+            return (args[0] - args[1]).abs() <= kwargs.get("atol", 1e-8) + 1e-5 * args[1].abs()
         reduces = name in ("all", "_is_all_true") and len(args) == 1 and not kwargs
         if reduces and self.checks is not None and (caller := _validator()):
             self.needed = True

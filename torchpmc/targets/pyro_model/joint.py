@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -29,6 +30,7 @@ _T = TypeVar("_T")
 _ELEMENTS_PER_OPERATION = 32_000  # enough to hide Python's overhead, few enough to stay in cache
 _CALL_OVERHEAD = 30  # entering vmap costs about as much as this many operations
 _CHUNK_ELEMENTS = 2**25  # all the intermediate values of a chunk, which autograd keeps
+_FAILURES_KEPT = 4
 _MAX_CHUNK = 16_384
 _MIN_CHUNK = 32  # points side by side, to fill the processor's vector registers
 _UNSATURATED = 12.0  # nearer the origin, no transform has lost half the digits of a value
@@ -65,7 +67,9 @@ class Joint:
         """Whether `Bernoulli.log_prob`, which only some paths call, needs its data cast."""
         self.enumeration: Sequential | Parallel = Sequential()
         self.batched = False
-        self.needs_buffers = False
+        self.needs_buffers = self.writes_into_own = False
+        self.failures: deque[Tensor] = deque(maxlen=_FAILURES_KEPT)
+        """The latest points that gave NaN."""
         self.differentiable = True
         self.forks = False
         """Whether the model branches on a continuous site."""
@@ -103,10 +107,13 @@ class Joint:
         if x.requires_grad and torch.is_grad_enabled() and not self.differentiable:
             raise NoGradient
         if self.tape is None or not self.forks:
-            return self._replayed(self.tape and self.tape.ways[0], x)
-        result = x.new_empty(len(x))
-        for rows, way in self.tape.sort(x):
-            result[rows] = self._replayed(way, x[rows])
+            result = self._replayed(self.tape and self.tape.ways[0], x)
+        else:
+            result = x.new_empty(len(x))
+            for rows, way in self.tape.sort(x):
+                result[rows] = self._replayed(way, x[rows])
+        if (failed := result.isnan()).any():
+            self.failures.append(x.detach()[failed][0].clone())
         return result
 
     def _replayed(self, way: Way | None, x: Tensor) -> Tensor:
@@ -128,7 +135,7 @@ class Joint:
         """A function whose first argument is a point, made fit for `torch.vmap`."""
 
         def with_buffers(point: Tensor, *rest: Any) -> _T:
-            with BatchedBuffers(point):
+            with BatchedBuffers(point, self.writes_into_own):
                 return function(point, *rest)
 
         return with_buffers if self.needs_buffers else function

@@ -1,4 +1,4 @@
-"""Help for the parts of torch's and Pyro's distributions that write into fresh tensors."""
+"""Help for the models and distributions that write into fresh tensors."""
 
 from __future__ import annotations
 
@@ -10,18 +10,27 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...calling.guards import calling_frame
+from .tape import varies
 
 _NOISE = ("normal_", "uniform_", "cauchy_", "exponential_", "geometric_", "log_normal_")
 _FACTORIES = ("zeros", "empty", "new_zeros", "new_empty")
+_FRESH = {
+    *_FACTORIES,
+    *("ones", "full", "eye", "tensor", "clone", "new_ones", "new_full"),
+    *("zeros_like", "empty_like", "ones_like", "full_like"),
+}
 _ASSERTING = ("bernoulli", "poisson", "multinomial")
 
 
 class BatchedBuffers(TorchFunctionMode):
-    """Under `torch.vmap`, gives such tensors a row for each point so that they can be written."""
+    """Under `torch.vmap`, gives such tensors a row for each point so that they can be written.
 
-    def __init__(self, point: Tensor) -> None:
+    With `everywhere`, the model's own fresh tensors get them too, as for `out[t] = ...` in a loop.
+    """
+
+    def __init__(self, point: Tensor, everywhere: bool = False) -> None:
         super().__init__()
-        self._point = point
+        self._point, self._everywhere = point, everywhere
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
@@ -35,6 +44,12 @@ class BatchedBuffers(TorchFunctionMode):
             return func(torch.empty(0, dtype=args[0].dtype), *args[1:], **kwargs)
         if name == "clamp_":  # for which vmap would loop, and warn
             return args[0].copy_(Tensor.clamp(*args, **kwargs))
+        if self._everywhere and name in _FRESH:
+            fresh = func(*args, **kwargs)
+            if "empty" in name:  # whatever was in its memory would stay on the tape
+                fresh = torch.zeros_like(fresh)
+            is_buffer = fresh.is_floating_point() and fresh.dim() and not varies(fresh)
+            return self._batched(fresh) if is_buffer else fresh
         if name in (*_FACTORIES, "__setitem__"):
             caller = str(calling_frame().f_globals.get("__name__"))
             if name in _FACTORIES and caller.startswith("pyro."):

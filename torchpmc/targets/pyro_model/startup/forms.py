@@ -10,11 +10,11 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator
 
-import torch
 from torch import Tensor
 
 from ....core.errors import PMCError
 from ....core.randomness import seeded
+from ..scoring.sites import site_value
 from ..tracing.arguments import Form, Path
 from ..tracing.program import Program
 from . import diagnosis
@@ -31,7 +31,7 @@ def suitable_program(
     """The program whose arguments are tensors wherever the model can take them."""
     errors: list[Exception] = []
 
-    def scores(forms: Forms) -> Tensor | None:
+    def scores(forms: Forms) -> dict[str, Tensor] | None:
         try:
             program = make(forms)
             with seeded(0, device=program.like.device), warnings.catch_warnings():
@@ -39,7 +39,8 @@ def suitable_program(
                 warnings.filterwarnings("error", "To copy construct")  # torch.tensor(argument)
                 sites = lay_out(program, ())[1]
                 with program.conditions():
-                    return torch.stack([torch.zeros(()), *diagnosis.scores(sites).values()])
+                    values = {name: site_value(site).double() for name, site in sites.items()}
+                    return values | diagnosis.scores(sites)
         except NeedsDouble:
             raise
         except Exception as error:
@@ -48,7 +49,9 @@ def suitable_program(
 
     def agrees(forms: Forms) -> bool:
         found = scores(forms)
-        return found is not None and expected is not None and diagnosis.same(found, expected)
+        if found is None or expected is None or found.keys() != expected.keys():
+            return False
+        return all(diagnosis.same(found[name], expected[name]) for name in found)
 
     preferred = {path: forms[0] for path, forms in choices.items()}
     if not choices:

@@ -30,10 +30,14 @@ def arrange(joint: Joint) -> str | None:
     except PMCError:
         raise
     except Exception as error:
-        if joint.needs_buffers:
+        if joint.writes_into_own:
             return _obstacle(error)
-        joint.needs_buffers = True
-        return arrange(joint)
+        if not joint.needs_buffers:
+            joint.needs_buffers = True
+            return arrange(joint)
+        joint.writes_into_own = True
+        # The last attempt makes data vary too, so what stops it may be no fault of the model's.
+        return arrange(joint) and _obstacle(error)
     branches = tape and Branches(tape, partial(_tape, joint))
     joint.forks = bool(branches and branches.forks)
     if tape is not None and Shortcut.TAPE in joint.shortcuts:

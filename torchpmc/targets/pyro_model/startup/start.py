@@ -18,7 +18,7 @@ from ..tracing.program import Kind, Program
 from . import diagnosis
 from .discovery import discover
 from .shortcuts import arrange
-from .verification import differ, fast_log_prob, mend_enumeration, mend_shortcuts
+from .verification import differ, fast_log_prob, mend_enumeration, mend_failures, mend_shortcuts
 
 _PROBES = 16
 _CHECKED_POINTS = 2
@@ -51,14 +51,17 @@ def start(program: Program, chunk_limit: int | None) -> Joint:
     if len(points):
         _compare_with_pyro(joint, points[0], relative)
         mend_shortcuts(joint, points, relative)
+    mend_failures(joint)
     if not joint.batched:
-        joint.warnings.append(slow_warning(obstacle))
+        joint.warnings.append(slow_warning(joint, obstacle))
     return joint
 
 
-def slow_warning(obstacle: str | None = None) -> str:
+def slow_warning(joint: Joint, obstacle: str | None = None) -> str:
     """What to tell the user of a model that runs one point at a time."""
     cause = obstacle or "In a batch it gives other densities than for one point at a time."
+    if joint.program.validating:
+        cause = "It catches the error of an invalid distribution; test for that with `if` instead."
     return (
         "The model cannot be evaluated in batches, so it runs one particle at a time, which is"
         f" right but some hundred times slower. {cause} Use torch.stack instead of writing into a"

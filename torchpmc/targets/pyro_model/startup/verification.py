@@ -34,11 +34,15 @@ _BITS_SUMMED_PLAINLY = 5  # up to so many switches, every assignment is run
 
 def plain_log_prob(joint: Joint, x: Tensor) -> Tensor:
     """The plain density at the first rows of `x`: all, unless each takes very long."""
+    x = x[: max(_MIN_POINTS, _MAX_OPERATIONS // max(joint.model_operations, 1))]
+    return _plain(joint).run_batch(x)
+
+
+def _plain(joint: Joint) -> Joint:
     plain = copy.copy(joint)
     plain.program = copy.copy(joint.program)
     plain.program.plain, plain.batched = True, False
-    x = x[: max(_MIN_POINTS, _MAX_OPERATIONS // max(joint.model_operations, 1))]
-    return plain.run_batch(x)
+    return plain
 
 
 def differ(fast: Tensor, plain: Tensor, relative: float = 0.0) -> bool:
@@ -90,6 +94,22 @@ def mend_enumeration(joint: Joint, x: Tensor, thorough: bool = True) -> bool:
         runs * joint.model_cost,
         runs * joint.model_operations,
     )
+    arrange(joint)
+    return True
+
+
+def mend_failures(joint: Joint) -> bool:
+    """Whether the model has its own `except` for points that gave NaN, which now gets to run."""
+    if not joint.failures or joint.program.validating:
+        return False
+    raising = _plain(joint)
+    program = raising.program
+    program.validating, program.guarded, program.forgiving = True, True, False
+    points = torch.stack(list(joint.failures))
+    joint.failures.clear()
+    if not (raising.run_batch(points).isfinite() & _plain(joint).run_batch(points).isnan()).any():
+        return False
+    joint.program, joint.shortcuts = program, joint.shortcuts - {Shortcut.BATCHING}
     arrange(joint)
     return True
 

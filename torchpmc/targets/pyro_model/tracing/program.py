@@ -78,6 +78,8 @@ class Program:
         self.plain = False
         self.forgiving = True
         """Whether a failed factorisation may give NaN, as the model would not catch its error."""
+        self.validating = False
+        """Whether distributions raise on invalid parameters, as the model catches that."""
         self.checks: list[Tensor] = []
         self._store = pyro.get_param_store().get_state()
 
@@ -111,13 +113,19 @@ class Program:
 
     def guard(self) -> Guard:
         """A fresh guard for `conditions`."""
-        return Guard(self.like, forgive=self.forgiving, checks=self.checks)
+        checks = None if self.validating else self.checks
+        return Guard(self.like, forgive=self.forgiving, checks=checks)
 
     def run(self, choose: Chooser, until: str | None = None) -> Sites:
         """Run the model, to its end or to the site named `until`."""
         self.checks.clear()
         recorder = _Recorder(choose, until, self.plain)
-        with suppress(_Finished), validation(self.strict), recorder, self.fixed_params():
+        with (
+            suppress(_Finished),
+            validation(self.strict or self.validating),
+            recorder,
+            self.fixed_params(),
+        ):
             self.model(*self.args, **self.kwargs)
         return recorder.sites
 
