@@ -107,7 +107,7 @@ class Joint:
         if x.requires_grad and torch.is_grad_enabled() and not self.differentiable:
             raise NoGradient
         if self.tape is None or not self.forks:
-            result = self._replayed(self.tape and self.tape.ways[0], x)
+            result = self._replayed(self.tape.ways[0] if self.tape else None, x)
         else:
             result = x.new_empty(len(x))
             for rows, way in self.tape.sort(x):

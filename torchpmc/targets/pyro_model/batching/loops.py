@@ -38,7 +38,8 @@ def hoist(tape: Tape) -> Tape:
 
 
 def _earliest(calls: list[Call]) -> dict[Call, int]:
-    levels, ready = {}, {}
+    levels: dict[Call, int] = {}
+    ready: dict[Slot | None, int] = {}
     for call in calls:
         levels[call] = 1 + max((ready.get(slot, 0) for slot in call.inputs), default=0)
         ready.update(dict.fromkeys(call.results, levels[call]))

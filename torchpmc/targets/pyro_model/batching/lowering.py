@@ -29,8 +29,17 @@ ELEMENTWISE = {
     *("eq", "ne", "lt", "le", "gt", "ge", "__eq__", "__and__", "__or__", "__invert__", "clone"),
     *("masked_fill", "logical_and", "logical_or", "logical_not", "double", "float", "long", "bool"),
 }
-_ARITHMETIC = {"add": torch.add, "sub": torch.sub, "mul": torch.mul, "div": torch.div}
-_REFLECTED = {"__rsub__": torch.sub, "__rdiv__": torch.div, "__rtruediv__": torch.div}
+_ARITHMETIC: dict[str, Any] = {
+    "add": torch.add,
+    "sub": torch.sub,
+    "mul": torch.mul,
+    "div": torch.div,
+}
+_REFLECTED: dict[str, Any] = {
+    "__rsub__": torch.sub,
+    "__rdiv__": torch.div,
+    "__rtruediv__": torch.div,
+}
 _RESHAPES = {"reshape", "view", "flatten", "squeeze", "unsqueeze"}
 _REDUCTIONS = {"sum", "mean", "logsumexp", "amax", "amin", "all", "any"}
 _ALONG = {"cumsum", "cumprod", "softmax", "log_softmax", "unbind", "narrow", "select"}

@@ -36,7 +36,8 @@ def elementwise(site: Site) -> tuple[Site, int]:
         fn, mask = unmasked(site)
         if type(fn).log_prob is Independent.log_prob and families.is_stock(fn.base_dist):
             added = (..., *[None] * fn.reinterpreted_batch_ndims)
-            mask, scale = (p[added] if isinstance(p, Tensor) else p for p in (mask, site.scale))
+            mask = mask[added] if isinstance(mask, Tensor) else mask
+            scale = site.scale[added] if isinstance(site.scale, Tensor) else site.scale
             site = replace(site, fn=fn.base_dist, mask=mask, scale=scale)
             regrouped += fn.reinterpreted_batch_ndims
         else:

@@ -38,7 +38,7 @@ def arrange(joint: Joint) -> str | None:
         joint.writes_into_own = True
         # The last attempt makes data vary too, so what stops it may be no fault of the model's.
         return arrange(joint) and _obstacle(error)
-    branches = tape and Branches(tape, partial(_tape, joint))
+    branches = Branches(tape, partial(_tape, joint)) if tape else None
     joint.forks = bool(branches and branches.forks)
     if tape is not None and Shortcut.TAPE in joint.shortcuts:
         joint.tape, joint.cost = branches, sum(tape.elements)

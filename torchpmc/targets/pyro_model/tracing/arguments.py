@@ -105,7 +105,8 @@ class Arguments:
     def find(self, name: str) -> list[Any]:
         """The arguments of this name, or else the entries of dicts and frames that have it."""
         named = dict(zip(self.names, self.args, strict=True)) | self.kwargs
-        level, found = [named], []
+        level = [named]
+        found: list[Any] = []
         while level and not found:
             found = [dict(each.items())[name] for each in level if name in each]
             parts = [part for each in level if isinstance(each, dict) for part in each.values()]
