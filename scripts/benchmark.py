@@ -26,6 +26,7 @@ BENCHMARKS = {
     "dimensions": accuracy.dimensions,
     "tail": accuracy.tail_probability,
     "evidence": evidence.against_evidence_samplers,
+    "narrow": evidence.narrow_modes,
 }
 ON_REAL_DATA = {"posteriors": accuracy.real_posteriors, "nuts": nuts.against_nuts}
 

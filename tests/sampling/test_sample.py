@@ -155,6 +155,7 @@ def test_a_budget_of_seconds_is_reported():
 
 def test_the_mcmc_check_flags_a_neck_that_there_was_no_budget_to_cover(monkeypatch):
     monkeypatch.setattr("torchpmc.sampling.tuning.MAX_REFITS", 0)
+    monkeypatch.setattr("torchpmc.sampling.search.tuning.POPULATION", 0)  # which would cover it
     flagged(hard_targets.rosenbrock().target(), "MCMC check found")
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..evaluator import Evaluator
 from . import tuning
 from .ascent import step_cost
+from .saturation import Census
 
 
 class Wishes(NamedTuple):
@@ -27,6 +28,15 @@ class Effort(NamedTuple):
     population: int  # 0 for none
     limit: int  # of evaluations
     growth: int  # from one round to the next
+
+
+class Round(NamedTuple):
+    """The sizes of a further round. It has no starts if it cannot be afforded."""
+
+    sweep: int
+    starts: int
+    highest: int  # how many of the starts are the sweep's highest points
+    paths: int
 
 
 def plan_effort(evaluator: Evaluator, wishes: Wishes, noisy: bool = False) -> Effort:
@@ -58,3 +68,25 @@ def plan_effort(evaluator: Evaluator, wishes: Wishes, noisy: bool = False) -> Ef
         limit=int(min(budget, wishes.effort * limit)),
         growth=tuning.ROUND_GROWTH if narrow else 1,
     )
+
+
+def next_round(
+    evaluator: Evaluator, effort: Effort, count: Census, last: Round, index: int
+) -> Round:
+    """A finer sweep while a higher peak may be hiding; after that, starts to count the modes."""
+    sweep, starts, repeats = last.sweep, effort.starts, 0
+    if effort.growth > 1:
+        if count.resolved:
+            sweep = int(tuning.COUNTING_GROWTH * sweep)
+            repeats = tuning.STARTS_PER_MODE * int(count.isolated.sum())
+        else:
+            sweep = max(effort.growth * sweep, tuning.FIRST_RUGGED_SWEEP)
+        grown = int(starts * tuning.COUNTING_GROWTH**index)
+        starts = max(grown, sweep // tuning.POINTS_PER_START, repeats)
+    wanted = sweep + starts * tuning.TYPICAL_STEPS * step_cost(evaluator)
+    share = min(1.0, (effort.limit - evaluator.num_evaluations) / wanted)
+    if share < tuning.MIN_ROUND_SHARE or not evaluator.has_room(int(share * wanted)):
+        return last._replace(starts=0)
+    starts = 1 + int(share * starts)
+    highest = starts // 4 if repeats > effort.starts else starts * 3 // 4
+    return Round(int(share * sweep), starts, highest, last.paths)

@@ -11,9 +11,9 @@ from ...engine.start import broad_distribution
 from ..evaluator import Evaluator
 from ..rounding import RoundingScreen
 from . import tuning
-from .ascent import ascend, step_cost
+from .ascent import ascend
 from .clusters import clusters
-from .effort import Wishes, plan_effort
+from .effort import Round, Wishes, next_round, plan_effort
 from .paths import bumps
 from .peaks import Peaks, distinct, near_the_top, significant
 from .saturation import Census, census
@@ -48,7 +48,9 @@ def search(evaluator: Evaluator, initial: Any, wishes: Wishes) -> Findings:
     work.follow_paths(work.effort.paths)
     count = work.census()
     improper = not work.noise and has_endless_tail(evaluator, count.modes)
-    if not improper and (work.optima.size >= tuning.RUGGED_OPTIMA or not count.modes.smooth.all()):
+    # With gradients, the fit or another method does as well on a kink or in a funnel.
+    rough = not (evaluator.has_gradients or count.modes.smooth.all())
+    if (rough or work.optima.size >= tuning.RUGGED_OPTIMA) and not improper:
         work.temper()
         count = work.census()
     if not improper:
@@ -86,6 +88,8 @@ class _Search:
 
     def climb(self, starts: Peaks, tethered: bool = False) -> None:
         """Add the optima above `starts`, with measured widths."""
+        if not starts.size:
+            return
         ends, count = ascend(self.evaluator, starts, self.optima, tethered), self.optima.size
         known, new = ends.select(slice(count)), distinct(ends.select(slice(count, None)))
         high = near_the_top(known.extend(new))[count:]
@@ -97,9 +101,8 @@ class _Search:
         """Add the optima that paths from the heaviest modes lead to."""
         if count and self.evaluator.affords(count * tuning.NUM_STOPS):
             found = bumps(self.evaluator, significant(self.optima), self.sources.prior, count)
-            if len(found.points):
-                few = 1 + self.effort.starts // 4
-                self.climb(choose_starts(found, few, 1 + few // 4), tethered=True)
+            few = 1 + self.effort.starts // 4
+            self.climb(choose_starts(found, few, 1 + few // 4), tethered=True)
 
     def temper(self) -> None:
         """Cool a population onto the mass, and add the optima above it."""
@@ -115,39 +118,28 @@ class _Search:
             self.climb(starts._replace(hits=0 * starts.hits))  # its members are not independent
 
     def census(self) -> Census:
-        return census(self.evaluator, self.optima)
+        return census(self.evaluator, self.optima, self.clusters)
 
     def saturate(self, count: Census) -> Census:
         """Further rounds of sweeps, ascents and paths, which grow until they find nothing new."""
-        evaluator, effort = self.evaluator, self.effort
-        size, paths, wide = effort.sweep, effort.paths, effort.growth > 1
-        for _ in range(tuning.MAX_ROUNDS):
-            rugged = count.rival_hits < tuning.WANTED_HITS
-            if rugged and wide:
-                size = max(effort.growth * size, tuning.FIRST_RUGGED_SWEEP)
-            # Counting the peaks of a rugged landscape is wasted until the highest is found.
-            repeats = tuning.STARTS_PER_MODE * int(count.isolated.sum()) * (wide and not rugged)
-            starts = max(effort.starts, size // tuning.POINTS_PER_START, repeats)
-            wanted = size + starts * tuning.TYPICAL_STEPS * step_cost(evaluator)
-            share = min(1.0, (effort.limit - evaluator.num_evaluations) / wanted)
-            if count.saturated or share < 1 / 4 or not evaluator.has_room(int(share * wanted)):
+        plan = Round(self.effort.sweep, self.effort.starts, 0, self.effort.paths)
+        for index in range(tuning.MAX_ROUNDS):
+            if count.saturated:
                 break
-            half, starts = 1 + int(share * size / 2), 1 + int(share * starts)
+            plan = next_round(self.evaluator, self.effort, count, plan, index)
+            if not plan.starts:
+                break
+            half = 1 + plan.sweep // 2
             points = torch.cat([self.sources.draw(half), around_optima(self.optima, half)])
-            sweep = Sweep.of(points, evaluator.heights(points))
-            if len(sweep.points):
-                self.climb(
-                    choose_starts(
-                        sweep, starts, starts // 4 if repeats > effort.starts else starts * 3 // 4
-                    )
-                )
+            sweep = Sweep.of(points, self.evaluator.heights(points))
+            self.climb(choose_starts(sweep, plan.starts, plan.highest))
             count = self.census()
             # A mode that only paths have found can only be found again by more of them.
-            room = (effort.limit - evaluator.num_evaluations) // (2 * tuning.NUM_STOPS)
-            few = count.modes.size <= tuning.PATH_ORIGINS
-            if few and count.unseen > tuning.UNSEEN_LIMIT and not rugged and room > 0:
-                self.follow_paths(min(paths, room))
-                count, paths = self.census(), effort.growth * paths
+            few = count.modes.size <= tuning.PATH_ORIGINS and count.resolved
+            if few and count.unseen > tuning.UNSEEN_LIMIT:
+                left = self.effort.limit - self.evaluator.num_evaluations
+                self.follow_paths(min(plan.paths, max(0, left) // (2 * tuning.NUM_STOPS)))
+                count, plan = self.census(), plan._replace(paths=self.effort.growth * plan.paths)
         return count
 
     def findings(self, modes: Peaks) -> Findings:

@@ -26,11 +26,16 @@ class Census(NamedTuple):
         return float(masses.clamp_max(self.modes.trusted_max(masses)).softmax(0) @ self.stands_for)
 
     @property
+    def resolved(self) -> bool:
+        """Whether the sweeps were fine enough for the landscape."""
+        return self.rival_hits >= tuning.WANTED_HITS
+
+    @property
     def saturated(self) -> bool:
-        return self.unseen < tuning.UNSEEN_ALARM and self.rival_hits >= tuning.WANTED_HITS
+        return self.resolved and self.unseen < tuning.UNSEEN_ALARM
 
 
-def census(evaluator: Evaluator, optima: Peaks) -> Census:
+def census(evaluator: Evaluator, optima: Peaks, clusters: Peaks) -> Census:
     """Count the hits of the `optima` that have mass.
 
     The modes reached once stand for as many that were never reached (Good 1953, "The population
@@ -39,7 +44,8 @@ def census(evaluator: Evaluator, optima: Peaks) -> Census:
     """
     modes = significant(optima)
     isolated = _isolated(evaluator, modes) & (modes.smooth | (modes.hits > 0))
-    stands_for = (1 - modes.hits).clamp_max(0).exp() * (isolated & (optima.size > 1))
+    counted = isolated & ~_within(clusters, modes) & (optima.size > 1)
+    stands_for = (1 - modes.hits).clamp_max(0).exp() * counted
     return Census(modes, isolated, stands_for, _rival_hits(optima.select(optima.smooth)))
 
 
@@ -55,6 +61,13 @@ def _rival_hits(optima: Peaks) -> float:
     ratios = (volumes.quantile(tuning.NARROW_QUANTILE) - volumes).exp()
     best = optima.heights > optima.heights[0] - tuning.SAME_HEIGHT
     return float((optima.hits * ratios.clamp(1 / tuning.MAX_NARROWING, 1))[best].sum())
+
+
+def _within(clusters: Peaks, modes: Peaks) -> Tensor:
+    """Which modes are mere ripples on a cluster of the tempered population, whose draws meet them."""
+    levels = clusters.heights[:, None] - clusters.distances(modes.points) / 2
+    small = modes.log_masses < clusters.log_masses[:, None] + math.log(tuning.RIPPLE_SHARE)
+    return (small & (modes.heights < levels + math.log(tuning.RIPPLE_WEIGHT))).any(0)
 
 
 def _isolated(evaluator: Evaluator, modes: Peaks) -> Tensor:

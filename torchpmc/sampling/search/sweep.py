@@ -125,22 +125,10 @@ def widened(evaluator: Evaluator, sources: Sources, sweep: Sweep, size: int) -> 
 
 
 def choose_starts(sweep: Sweep, count: int, highest: int) -> Peaks:
-    """The `highest` points, then some that top their neighbourhood, then others at random.
-
-    The highest alone would crowd into one basin. A point with no higher one among its many
-    nearest neighbours probably has a basin of its own (Törn and Viitanen 1992, "Topographical
-    global optimization").
-    """
+    """The `highest` points, which may all lie in one basin, and others at random."""
     points, heights = sweep
     priority = torch.rand_like(heights)
-    rows = priority.topk(min(len(heights), tuning.PILOT_POINTS)).indices  # the rest costs n²
-    offsets = points[rows] - points[rows].median(0).values
-    scaled = offsets / offsets.abs().median(0).values.clamp_min(1e-300)
-    distances = torch.cdist(scaled, scaled).nan_to_num_(math.inf, math.inf)
-    higher = heights[rows] > heights[rows, None]
-    topped = (distances <= distances.where(higher, math.inf).amin(1, keepdim=True)).sum(1)
-    priority[rows[topped.topk(min(len(rows), 1 + (count - highest) // 3)).indices]] += 1
-    priority[heights.topk(min(len(heights), highest)).indices] += 2
+    priority[heights.topk(min(len(heights), highest)).indices] += 1
     rows = priority.topk(min(len(heights), count)).indices
     return Peaks.at(points[rows], heights[rows])
 
