@@ -13,7 +13,7 @@ from torch import Tensor
 from ..core.ranks import Ranks
 from ..targets import BaseTarget, PyroTarget
 from ..targets.calling.guards import Meter
-from .rounding import RoundingScreen
+from .search.rounding import RoundingScreen
 from .search import tuning
 
 

@@ -23,7 +23,7 @@ from ..training.run import Run
 from . import tuning
 from .evaluator import Budget, Evaluator
 from .marginal import LaplaceMarginal
-from .rounding import RoundingScreen
+from .search.rounding import RoundingScreen
 from .state import State
 
 

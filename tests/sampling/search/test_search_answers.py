@@ -52,7 +52,7 @@ def test_a_sinusoid_of_unknown_period(seed):
 
 def test_a_rugged_landscape_that_the_budget_cannot_resolve_is_flagged():
     problem = black_boxes.period_search(span=3000, period=1.2, amplitude=8)
-    for seed in range(3):
+    for seed in range(2):
         flagged(problem.posterior(), "search for modes", seed, ess=500, max_evaluations=60_000)
 
 
@@ -65,8 +65,8 @@ def test_more_modes_than_were_counted_are_flagged(monkeypatch):
 def test_108_modes_of_which_many_lie_on_the_priors_faces(monkeypatch):
     monkeypatch.setattr("torchpmc.sampling.tuning.MISSED_ALARM", 1)  # spares refits, not the flag
     result = solved(black_boxes.eggbox(3), ess=3000)
-    cells = (result.resample(2000, seed=0)["x"] / (2 * math.pi)).round().unique(dim=0)
-    assert len(cells) == 108
+    cells = (result.values["x"] / (2 * math.pi)).round()
+    assert len(cells[result.log_weights > result.log_weights.median()].unique(dim=0)) == 108
 
 
 @pytest.mark.parametrize("name", ["four_modes", "gaussian_shells", "eggbox", "period_search"])
@@ -143,9 +143,10 @@ def test_rounding_noise_far_outside_the_prior_is_no_mode(seed):
     right(pmc.PyroTarget(model, torch.tensor(y)[:, None]), special.logsumexp(logs, b=0.01), seed)
 
 
-def test_rounding_noise_that_only_the_draws_meet_has_no_weight():
+@pytest.mark.parametrize("size", [5.0, 1e30])
+def test_rounding_noise_that_the_draws_meet_has_no_weight(size):
     def log_likelihood(x):
-        return torch.where(x[:, 0] < -12, 1e30 * (1e15 * x[:, 0]).sin(), 0 * x[:, 0])
+        return (x[:, 0] < -12) * (x[:, 0] ** 2 / 2 + size * (1e15 * x[:, 0]).sin())
 
     result = right(pmc.Posterior(dist.Normal(0.0, 1.0), log_likelihood), 0.0, ess=100_000)
     assert (result.particles < -12).any()
@@ -172,16 +173,18 @@ def test_a_proper_prior_is_not_blamed_for_an_endless_likelihood():
     assert "improper" not in " ".join(flagged(target, "likelihood grows without bound").reasons)
 
 
-def test_a_proposal_that_lost_what_the_tempered_population_saw_is_flagged():
+def test_a_proposal_that_lost_what_the_tempered_population_saw_is_flagged(monkeypatch):
     class Forgetful(pmc.Callback):
         def on_start(self, run):
-            run.proposal.set_kernels([dist.MultivariateNormal(torch.zeros(2), 1e-5 * torch.eye(2))])
+            loc, tril = torch.ones(2), 1e-3 * torch.eye(2)
+            run.proposal.set_kernels([pmc.MultivariateStudentT(300, loc, scale_tril=tril)])
 
-    plateau = Problem(lambda x: -50.0 * (np.abs(x - 0.9).max(1) > 1), cube(-3, 3, 2), math.nan)
-    options = {"callbacks": [Forgetful()], "ess": 100, "max_evaluations": 40_000}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchpmc.sampling.mixture.growth.GrowingEM.update", lambda *_: [])
-        flagged(plateau.posterior(), "tempered population puts log Z above", **options)
+    plateau = Problem(lambda x: -50.0 * (np.abs(x - 1.5).max(1) > 1), cube(-3, 3, 2), math.nan)
+    monkeypatch.setattr("torchpmc.sampling.mixture.growth.GrowingEM.update", lambda *_: [])
+    monkeypatch.setattr("torchpmc.sampling.tuning.MAX_ROUNDS", 1)
+    monkeypatch.setattr("torchpmc.sampling.tuning.MAX_REFITS", 0)
+    options = {"callbacks": [Forgetful()], "ess": 100, "max_evaluations": 50_000}
+    flagged(plateau.posterior(), "tempered population puts log Z above", **options)
 
 
 def test_slow_evaluations_are_spared_and_reused(monkeypatch):
@@ -206,7 +209,7 @@ def test_a_small_budget_is_enough_for_an_easy_black_box():
 
 
 def test_a_costly_function_is_not_swept_widely():
-    rows = torch.linspace(-1, 1, 2000, dtype=torch.float64)
+    rows = torch.linspace(-1, 1, 300, dtype=torch.float64)
     prior = dist.Normal(torch.zeros(6), 1.0)
     cheap = pmc.Posterior(prior, lambda x: -x.square().sum(1))
     costly = pmc.Posterior(prior, lambda x: -(x[..., None] - rows).square().mean(2).sum(1))

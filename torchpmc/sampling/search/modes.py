@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ...engine.start import broad_distribution
 from ..evaluator import Evaluator
-from ..rounding import RoundingScreen
+from .rounding import RoundingScreen
 from . import tuning
 from .ascent import ascend
 from .clusters import clusters
@@ -75,6 +76,8 @@ class _Search:
         self.spread = self.sources.spread(self.sweep)
         if self.sources.prior is not None:
             evaluator.screen = RoundingScreen.around(self.sources.prior, *self.sweep)
+            if self.noise:  # which it would take for rounding
+                evaluator.screen = evaluator.screen._replace(ceiling=math.inf)
         self.optima = self.clusters = Peaks.at(sweep.points[:0], sweep.heights[:0])
         self.least_log_evidence: float | None = None
 
@@ -95,7 +98,7 @@ class _Search:
         high = near_the_top(known.extend(new))[count:]
         new = measured(self.evaluator, new.select(high)).extend(new.select(~high))
         self.optima = distinct(known.extend(new)).select(slice(tuning.MAX_OPTIMA))
-        self._raise_ceiling(self.optima)
+        self._trust(significant(self.optima))
 
     def follow_paths(self, count: int) -> None:
         """Add the optima that paths from the heaviest modes lead to."""
@@ -132,7 +135,8 @@ class _Search:
             half = 1 + plan.sweep // 2
             points = torch.cat([self.sources.draw(half), around_optima(self.optima, half)])
             sweep = Sweep.of(points, self.evaluator.heights(points))
-            self.climb(choose_starts(sweep, plan.starts, plan.highest))
+            log_prior = self.evaluator.target.log_prior(sweep.points.to(self.evaluator.like))
+            self.climb(choose_starts(sweep, plan.starts, plan.highest, log_prior))
             count = self.census()
             # A mode that only paths have found can only be found again by more of them.
             few = count.modes.size <= tuning.PATH_ORIGINS and count.resolved
@@ -143,7 +147,6 @@ class _Search:
         return count
 
     def findings(self, modes: Peaks) -> Findings:
-        self._raise_ceiling(modes)
         return Findings(
             modes,
             None,
@@ -155,7 +158,6 @@ class _Search:
             bool(self.wishes.frugal),
         )
 
-    def _raise_ceiling(self, peaks: Peaks) -> None:
-        if (screen := self.evaluator.screen) is not None:
-            ceiling = float(peaks.heights.max()) + tuning.CEILING_MARGIN
-            self.evaluator.screen = screen._replace(ceiling=ceiling)
+    def _trust(self, peaks: Peaks) -> None:
+        if self.evaluator.screen is not None:
+            self.evaluator.screen = self.evaluator.screen.trusting(peaks)

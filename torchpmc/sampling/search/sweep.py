@@ -124,11 +124,17 @@ def widened(evaluator: Evaluator, sources: Sources, sweep: Sweep, size: int) -> 
     return wider, noise if noise > tuning.NOISE_LIMIT else 0.0
 
 
-def choose_starts(sweep: Sweep, count: int, highest: int) -> Peaks:
-    """The `highest` points, which may all lie in one basin, and others at random."""
+def choose_starts(sweep: Sweep, count: int, highest: int, log_prior: Tensor | None = None) -> Peaks:
+    """The `highest` points, which may all lie in one basin, and others at random.
+
+    Given `log_prior` they are ranked by likelihood, as the prior has already chosen the points.
+    """
     points, heights = sweep
     priority = torch.rand_like(heights)
-    priority[heights.topk(min(len(heights), highest)).indices] += 1
+    levels = (
+        heights if log_prior is None else (heights - log_prior).nan_to_num(-math.inf, -math.inf)
+    )
+    priority[levels.topk(min(len(heights), highest)).indices] += 1
     rows = priority.topk(min(len(heights), count)).indices
     return Peaks.at(points[rows], heights[rows])
 

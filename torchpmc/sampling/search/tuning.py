@@ -88,7 +88,8 @@ BOX_MARGIN = 0.5  # of the range of the prior's draws, on each side: beyond it i
 NUDGE = 64  # units in the last place: too little to matter, enough to change every rounding
 NUM_NUDGES = 16
 MAX_NUDGE_CHANGE = 1.0  # of log density
-CEILING_MARGIN = 5.0  # above the highest mode
+MODE_MARGIN = 10.0  # sds around each mode, which are trusted wherever it lies
+SCREENED_DEPTH = 10.0  # below the highest mode: so far out, even such a height has a large weight
 
 # Impropriety
 TAIL_DISTANCES = (30.0, 1e3, 1e6, 1e10, 1e15)  # sds; the last is where rounding loses a ridge

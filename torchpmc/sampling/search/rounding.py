@@ -13,7 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .search import tuning
+from . import tuning
+from .peaks import Peaks
 
 
 class RoundingScreen(NamedTuple):
@@ -30,6 +31,15 @@ class RoundingScreen(NamedTuple):
         low, high = low - margin, high + margin
         inside = ((points >= low) & (points <= high)).all(1)
         return cls(torch.stack([low, high]), float(heights.where(inside, -math.inf).max()))
+
+    def trusting(self, modes: Peaks) -> RoundingScreen:
+        """With these modes inside the box, and a ceiling that no point with weight is under."""
+        if self.ceiling == math.inf:
+            return self
+        margin = tuning.MODE_MARGIN * modes.frames.norm(dim=2)
+        corners = torch.cat([self.box, modes.points - margin, modes.points + margin])
+        ceiling = float(modes.heights.max()) - tuning.SCREENED_DEPTH
+        return RoundingScreen(torch.stack(corners.aminmax(dim=0)), ceiling)
 
     def __call__(self, log_prob: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
         """`log_prob(points)`, but -inf where a nudge to the last few digits changes it."""
