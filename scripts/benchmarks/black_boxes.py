@@ -1,4 +1,4 @@
-"""Likelihoods in NumPy under uniform priors, as nested sampling takes them, with exact evidences."""
+"""NumPy likelihoods under uniform priors, as nested sampling takes them, with exact evidences."""
 
 from __future__ import annotations
 
@@ -119,7 +119,7 @@ def period_search(span: float = 1000, period: float = 3.7, amplitude: float = 2)
 
 
 def narrow_mode(dim: int, width: float, distance: float = 8.0) -> Problem:
-    """A standard normal, and a narrow one with half of the mass that differs in every coordinate."""
+    """A standard normal, and a narrow one with half of the mass, apart in every coordinate."""
 
     def log_likelihood(x: np.ndarray) -> np.ndarray:
         return np.logaddexp(normal(x), normal(x, distance / math.sqrt(dim), width)) - math.log(2)

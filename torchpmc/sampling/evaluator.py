@@ -13,8 +13,8 @@ from torch import Tensor
 from ..core.ranks import Ranks
 from ..targets import BaseTarget, PyroTarget
 from ..targets.calling.guards import Meter
-from .search.rounding import RoundingScreen
 from .search import tuning
+from .search.rounding import RoundingScreen
 
 
 @dataclass(frozen=True)

@@ -123,6 +123,7 @@ def sample(
         "max_seconds": budget.seconds,
         "reuse": repr(pooling),
     }
+    settings |= {} if search_effort == 1 else {"search_effort": float(search_effort)}
     settings |= {} if method == "auto" else {"method": method, "globals": repr(globals)}
     options = RunOptions(callbacks, seed, device, dtype, chunk_size, on_nan)
     feasible = partial(

@@ -7,7 +7,7 @@ import numpy as np
 import pyro
 import pytest
 import torch
-from benchmarks import black_boxes
+from benchmarks import black_boxes, hard_targets
 from benchmarks.black_boxes import Problem, cube, midpoints, normal
 from pyro import distributions as dist
 from scipy import special, stats
@@ -153,8 +153,46 @@ def test_rounding_noise_that_the_draws_meet_has_no_weight(size):
 
 
 def test_a_true_mode_far_outside_the_prior_is_kept():
-    target = pmc.Posterior(dist.Normal(0.0, 1.0), lambda x: dist.Normal(x[:, 0], 0.1).log_prob(40 + 0 * x[:, 0]))  # fmt: skip
+    target = pmc.Posterior(dist.Normal(0.0, 1.0), lambda x: dist.Normal(40.0, 0.1).log_prob(x))
     right(target, stats.norm.logpdf(40, 0, math.hypot(1, 0.1)))
+
+
+def test_rounding_noise_in_the_first_sweep_is_no_start():
+    def log_likelihood(x):
+        return (x[:, 0] < 5) * 1e30 * (1e15 * x[:, 0]).sin()
+
+    right(pmc.Posterior(dist.Normal(50.0, 1.0), log_likelihood), 0.0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("outside", [-np.inf, -1e300])
+def test_a_small_support_with_unlike_scales_is_found(outside, seed):
+    def log_prob(x):
+        white = (x - [70, 0.3]) / [1, 0.02]
+        return np.where((np.abs(white) < 10).all(1), normal(white), outside)
+
+    target = pmc.Target(pmc.blackbox(log_prob, vectorized=True), 2)
+    right(target, math.log(0.02), seed, max_evaluations=60_000)
+
+
+def test_what_the_search_learned_outlives_a_checkpoint(tmp_path):
+    rng = np.random.default_rng(0)
+    target = black_boxes.boxed(lambda x: normal(x) + 0.1 * rng.normal(size=len(x)), cube(-5, 5, 2))
+    options = {"seed": 0, "ess": 1000, "callbacks": [pmc.Checkpoint(tmp_path / "run")]}
+    results = []
+    for _ in range(2):
+        with pytest.warns(pmc.PMCWarning, match="noisy"):
+            results.append(pmc.sample(target.posterior(), **options))
+    assert results[0].search_resolution == results[1].search_resolution > 0
+    with pytest.raises(pmc.PMCError, match="search_effort"):
+        pmc.sample(target.posterior(), search_effort=2, **options)
+
+
+def test_tempering_follows_a_float32_run(device):
+    ring = hard_targets.ring()
+    target = pmc.Target(lambda x: ring.log_prob(x.detach()), 2)
+    with torch.device("meta"):
+        right(target, 0.0, ess=2000, dtype=torch.float32, device=device)
 
 
 def test_a_noisy_likelihood_is_recognised():

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ...engine.start import broad_distribution
 from ..evaluator import Evaluator
-from .rounding import RoundingScreen
 from . import tuning
 from .ascent import ascend
 from .clusters import clusters
 from .effort import Round, Wishes, next_round, plan_effort
 from .paths import bumps
 from .peaks import Peaks, distinct, near_the_top, significant
+from .rounding import RoundingScreen
 from .saturation import Census, census
 from .sweep import Sources, Sweep, around_optima, choose_starts, pilot, widened
 from .tempering import temper
@@ -49,9 +49,7 @@ def search(evaluator: Evaluator, initial: Any, wishes: Wishes) -> Findings:
     work.follow_paths(work.effort.paths)
     count = work.census()
     improper = not work.noise and has_endless_tail(evaluator, count.modes)
-    # With gradients, the fit or another method does as well on a kink or in a funnel.
-    rough = not (evaluator.has_gradients or count.modes.smooth.all())
-    if (rough or work.optima.size >= tuning.RUGGED_OPTIMA) and not improper:
+    if _calls_for_tempering(evaluator, count) and not improper:
         work.temper()
         count = work.census()
     if not improper:
@@ -60,6 +58,15 @@ def search(evaluator: Evaluator, initial: Any, wishes: Wishes) -> Findings:
     room = max(tuning.MAX_STARTS, tuning.MAX_MODE_NUMBERS // evaluator.dim**2)
     modes = count.modes.select(kept).select(slice(min(room, tuning.MAX_MODES)))
     return work.findings(moved_to_bulk(evaluator, modes))._replace(census=count, improper=improper)
+
+
+def _calls_for_tempering(evaluator: Evaluator, count: Census) -> bool:
+    """Whether the optima describe the mass badly: on ridges, plateaus and rugged ground.
+
+    With gradients, the fit or another method does as well on a kink or in a funnel.
+    """
+    rough = not (evaluator.has_gradients or count.modes.smooth.all())
+    return rough or not count.resolved or int((~count.isolated).sum()) > tuning.MAX_CONNECTED_MODES
 
 
 class _Search:
@@ -75,9 +82,7 @@ class _Search:
         self.effort = plan_effort(evaluator, self.wishes, noisy=self.noise > 0)
         self.spread = self.sources.spread(self.sweep)
         if self.sources.prior is not None:
-            evaluator.screen = RoundingScreen.around(self.sources.prior, *self.sweep)
-            if self.noise:  # which it would take for rounding
-                evaluator.screen = evaluator.screen._replace(ceiling=math.inf)
+            self._start_screening(self.sources.prior)
         self.optima = self.clusters = Peaks.at(sweep.points[:0], sweep.heights[:0])
         self.least_log_evidence: float | None = None
 
@@ -157,6 +162,14 @@ class _Search:
             self.noise,
             bool(self.wishes.frugal),
         )
+
+    def _start_screening(self, prior: Tensor) -> None:
+        """Screen out rounding noise from now on, and from the sweep. True noise is let through."""
+        screen, (points, heights) = RoundingScreen.around(prior, *self.sweep), self.sweep
+        self.evaluator.screen = screen = screen._replace(ceiling=math.inf) if self.noise else screen
+        if (high := heights > screen.ceiling).any() and not high.all():
+            again = self.evaluator.heights(points[high])
+            self.sweep = Sweep.of(points, heights.masked_scatter(high, again))
 
     def _trust(self, peaks: Peaks) -> None:
         if self.evaluator.screen is not None:

@@ -64,7 +64,7 @@ def _rival_hits(optima: Peaks) -> float:
 
 
 def _within(clusters: Peaks, modes: Peaks) -> Tensor:
-    """Which modes are mere ripples on a cluster of the tempered population, whose draws meet them."""
+    """Which modes are ripples on a cluster of the tempered population, whose draws meet them."""
     levels = clusters.heights[:, None] - clusters.distances(modes.points) / 2
     small = modes.log_masses < clusters.log_masses[:, None] + math.log(tuning.RIPPLE_SHARE)
     return (small & (modes.heights < levels + math.log(tuning.RIPPLE_WEIGHT))).any(0)

@@ -69,8 +69,10 @@ class Sources:
                 self.prior = parts[-1]
         # Scales are spread on a log axis, most of them small; a prior says where else to look.
         size, widest = count - sum(map(len, parts)), 300.0 if prior is None else 3.0
-        powers = torch.rand(size, 1, dtype=self.like.dtype, device=self.like.device).square()
         around = standard_normal((size, self.evaluator.dim), self.like)
+        powers = torch.rand_like(around).square()
+        shared = slice(None, None, 2 if attempt else 1)  # the others have a scale for each axis
+        powers[shared] = powers[shared, :1].clone()
         around *= (widest * 100**attempt) ** powers / 10**attempt
         if attempt:  # supports are often positive, or a unit box
             around[::3].abs_()
@@ -117,7 +119,7 @@ def widened(evaluator: Evaluator, sources: Sources, sweep: Sweep, size: int) -> 
     if more > 0 and evaluator.affords(more):
         points = torch.cat([points, sources.draw(more)])
     heights, count = evaluator.heights(points), len(best.values)
-    changes = (heights[:count] - best.values).nan_to_num(0.0, 0.0, 0.0)
+    changes = (heights[:count] - best.values).nan_to_num(neginf=-1.0)  # as a simulator's miss
     rounding = 1000 * torch.finfo(evaluator.like.dtype).eps * best.values.abs()
     noise = math.sqrt(float(changes.where(changes.abs() > rounding, 0.0).square().mean()) / 2)
     wider = sweep.extend(Sweep.of(points[count:], heights[count:]))
