@@ -107,6 +107,8 @@ def _same_density(run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) ->
     if meta["valid_from"]:
         run.target.verify(points)  # which drops the short cut that the saved run had dropped
     now = run.target.log_prob(points).cpu()
+    if noise := meta["memory"].get("noise"):  # then only a change well beyond it can be seen
+        return not run.ranks.any(bool((now - heights[rows]).abs().nanmedian() > 5 * noise))
     tolerance = 1e-9 if now.dtype == torch.float64 else 1e-4
     return not run.ranks.any(not torch.allclose(now, heights[rows], tolerance, tolerance))
 
