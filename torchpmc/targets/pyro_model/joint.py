@@ -30,6 +30,7 @@ _T = TypeVar("_T")
 _ELEMENTS_PER_OPERATION = 32_000  # enough to hide Python's overhead, few enough to stay in cache
 _CALL_OVERHEAD = 30  # entering vmap costs about as much as this many operations
 _CHUNK_ELEMENTS = 2**25  # all the intermediate values of a chunk, which autograd keeps
+_TENSOR_ELEMENTS = 300_000  # larger tensors leave the cache, and come as fresh pages each time
 _FAILURES_KEPT = 4
 _MAX_CHUNK = 16_384
 _MIN_CHUNK = 32  # points side by side, to fill the processor's vector registers
@@ -94,12 +95,16 @@ class Joint:
         """The sites of these kinds, in the model's order."""
         return [name for name, kind in self.kinds.items() if kind in kinds]
 
-    def fitting(self, operations: int, elements: int) -> int:
-        """How many points to take at a time, if each makes so many elements in so many steps."""
+    def fitting(self, operations: int, elements: int, largest: int = 1) -> int:
+        """How many points to take at a time, if each makes so many elements in so many steps.
+
+        `largest` is the most that one step makes.
+        """
         most = max(1, _CHUNK_ELEMENTS // max(elements, 1))
         if self.example.device.type != "cpu":  # there is no cache to stay in, and each call waits
             return self.chunk_limit or 4 * most
         cached = _ELEMENTS_PER_OPERATION * (operations + _CALL_OVERHEAD) // max(elements, 1)
+        cached = min(cached, _TENSOR_ELEMENTS // max(largest, 1))
         return min(max(cached, _MIN_CHUNK), most, self.chunk_limit or _MAX_CHUNK)
 
     def log_prob(self, x: Tensor) -> Tensor:

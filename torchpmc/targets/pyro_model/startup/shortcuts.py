@@ -42,7 +42,7 @@ def arrange(joint: Joint) -> str | None:
     joint.forks = bool(branches and branches.forks)
     if tape is not None and Shortcut.TAPE in joint.shortcuts:
         joint.tape, joint.cost = branches, sum(tape.elements)
-        joint.chunk_size = joint.fitting(len(tape.calls), joint.cost)
+        joint.chunk_size = joint.fitting(len(tape.calls), joint.cost, max(tape.elements, default=1))
     elif joint.forks:
         return "Its branches give other densities in a batch than for one point at a time."
     joint.batched = True
