@@ -115,7 +115,7 @@ class Job:
             plan = replace(plan, reuse=Reuse(tuning.POOLED_ROUNDS, estimates=True))
         if state.prior_box is not None:
             self._screen = RoundingScreen(state.prior_box.to(self.like.device), state.ceiling)
-            plan = replace(plan, screen=self._screen)
+            plan = replace(plan, screen=self._screen.__call__)
         self.run.plan = plan
 
     def marginal_evaluator(

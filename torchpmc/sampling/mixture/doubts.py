@@ -112,6 +112,7 @@ def _unseen_mass(result: Result, state: State) -> float:
     if state.mode_stands_for is None:
         return 0.0
     assert state.mode_points is not None and state.mode_masses is not None
+    assert state.mode_heights is not None
     proposal, points = result.proposal, state.mode_points.to(result.particles)
     terms = proposal.batched(points.shape[1]).log_kernels(Moves(points))
     others = (terms + proposal.alpha.log()[:, None]).sort(0).values[:-2].logsumexp(0)

@@ -36,7 +36,8 @@ def _split(points: Tensor, depth: int) -> tuple[list[Tensor], float]:
     side = _two_means(points)
     if min(int(side.sum()), int((~side).sum())) <= dim + 1:
         return [points], whole
-    groups, entropy = [], 0.0
+    groups: list[Tensor] = []
+    entropy = 0.0
     for half in (points[side], points[~side]):
         parts, own = _split(half, depth - 1)
         share = len(half) / count

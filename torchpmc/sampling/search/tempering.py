@@ -59,17 +59,17 @@ def temper(evaluator: Evaluator, broad: Distribution, size: int, limit: int) -> 
         points, heights, ancestors = points[rows], heights[rows], ancestors[rows]
         normal = _fitted_normal(points)
         for move in range(moves):
-            if independent := normal is not None and move % 2 == 1:
+            if normal is not None and move % 2:
                 trial = normal.sample(torch.Size([size]))
                 odds = normal.log_prob(points) - normal.log_prob(trial)
             else:
-                trial, odds = _differential_move(points, stride), 0.0
+                trial, odds = _differential_move(points, stride), torch.zeros_like(heights)
             level = evaluator.heights(trial)
             before, after = broad.log_prob(torch.stack([points, trial]))
             gain = beta * (level - heights) + (1 - beta) * (after - before) + odds
             accept = torch.rand_like(gain).log() < gain
             points, heights = trial.where(accept[:, None], points), level.where(accept, heights)
-            if not independent:
+            if normal is None or not move % 2:
                 stride *= math.exp(2 * (float(accept.double().mean()) - tuning.ACCEPTANCE))
         if last:
             # The fewer first draws have descendants, the larger the error (Chan and Lai 2013).
