@@ -6,8 +6,8 @@ import math
 import statistics
 import time
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +15,18 @@ from torch import Tensor
 import torchpmc as pmc
 from torchpmc.adaptation import Adaptation
 
-from . import hard_targets, posteriordb
+from . import designs, hard_targets, posteriordb
 from .report import print_table
+
+
+class Problem(NamedTuple):
+    """A target with its exact log Z, and the exact mean of a statistic of the result's rows."""
+
+    target: Any
+    options: dict[str, Any]
+    log_evidence: float
+    statistic: Callable[[pmc.Result], Tensor]
+    mean: float
 
 
 def timed_sample(target: Any, seed: int, **options: Any) -> tuple[pmc.Result, float]:
@@ -77,18 +87,54 @@ def awkward_targets(seeds: Iterable[int] = range(5), gradients: bool = True) -> 
     print_table(map(row, hard_targets.CASES))
 
 
-def coverage(names: Iterable[str] = ("four_modes", "skewed", "banana"), seeds: int = 100) -> None:
-    def row(name: str) -> dict[str, str]:
-        case = hard_targets.CASES[name]()
-        runs = [timed_sample(case.target(), seed, **case.options) for seed in range(seeds)]
-        scores = [(r.log_evidence - case.log_evidence) / r.log_evidence_se for r, _ in runs]
-        return {
-            "Target": name,
-            "Within two errors": f"{sum(abs(score) <= 2 for score in scores)}/{seeds}",
-            "Mean error (se)": f"{statistics.mean(scores):+.2f}",
-        } | cost(runs)
+def coverage(seeds: int = 100, names: Iterable[str] = ()) -> None:
+    """How often two errors cover log Z and one mean, for each method."""
 
-    print_table(map(row, names))
+    def from_case(case: hard_targets.Case, **options: Any) -> Problem:
+        def first(result: pmc.Result) -> Tensor:
+            return case.statistic(result.values["x"])[:, 0].double()
+
+        return Problem(
+            case.target(), case.options | options, case.log_evidence, first, case.expected[0]
+        )
+
+    def from_design(design: designs.Design) -> Problem:
+        assert design.exact is not None
+        log_evidence, mean = design.exact()
+        return Problem(
+            design.target,
+            {"ess": 1000},
+            log_evidence,
+            lambda r: r.values["scale"][:, 0].log(),
+            mean,
+        )
+
+    problems = {
+        "four_modes": lambda: from_case(hard_targets.four_modes()),
+        "skewed": lambda: from_case(hard_targets.skewed()),
+        "banana": lambda: from_case(hard_targets.banana()),
+        "nested effects": lambda: from_design(designs.nested()),
+        "skewed effects": lambda: from_case(hard_targets.skewed_effects(100), ess=1000),
+        "skewed, 30 dimensions": lambda: from_case(
+            hard_targets.skewed(30), ess=1000, method="hamiltonian"
+        ),
+    }
+
+    def row(name: str) -> dict[str, str]:
+        problem, scores, methods, reliable = problems[name](), [], set(), 0
+        for seed in range(seeds):
+            result, _ = timed_sample(problem.target, seed, **problem.options)
+            value, se = result.expectation(lambda _, result=result: problem.statistic(result))
+            evidence = (result.log_evidence - problem.log_evidence) / result.log_evidence_se
+            scores.append((evidence, float((value - problem.mean) / se)))
+            methods, reliable = methods | {result.method}, reliable + result.reliable
+        cells = {"Target": name, "Method": ", ".join(sorted(methods))}
+        for title, own in zip(("log Z", "A mean"), zip(*scores, strict=True), strict=True):
+            covered = sum(abs(score) <= 2 for score in own)
+            cells[title] = f"{covered}/{seeds} ({statistics.mean(own):+.2f})"
+        return cells | {"Reliable": f"{reliable}/{seeds}"}
+
+    print_table(map(row, names or problems))
 
 
 def dimensions() -> None:
@@ -98,22 +144,22 @@ def dimensions() -> None:
         else:
             case = getattr(hard_targets, family.replace(" ", "_"))(dim)
             target, exact = case.target(), case.log_evidence
-        runs = [
-            timed_sample(target, seed, max_seconds=30) for seed in range(5 if dim == 100 else 1)
-        ]
-        worst = max(abs(result.log_evidence - exact) for result, _ in runs)
+        result, seconds = timed_sample(target, 0)
+        error = result.log_evidence - exact
         return {
             "Target": family,
-            "Dim": str(dim),
-            "Least ESS": f"{min(result.ess for result, _ in runs):,.0f}",
-            "Worst log Z": "" if math.isnan(worst) else f"{worst:.3f}",
-        } | cost(runs)
+            "Dim": f"{dim:,}",
+            "Method": result.method,
+            "ESS": f"{result.ess:,.0f}",
+            "Error of log Z": "" if math.isnan(error) else f"{error:+.3f}",
+            "Its error bar": f"{result.log_evidence_se:.3f}",
+        } | cost([(result, seconds)])
 
     sizes = {
-        "correlated normal": (10, 100, 300),
-        "logistic regression": (10, 30, 100, 200),
-        "skewed": (16, 32),
-        "funnel": (20, 40),
+        "correlated normal": (100, 300, 1000),
+        "logistic regression": (30, 100, 200),
+        "skewed": (32, 100),
+        "funnel": (20, 100, 1000),
     }
     print_table(row(family, dim) for family, dims in sizes.items() for dim in dims)
 

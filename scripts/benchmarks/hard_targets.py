@@ -178,6 +178,16 @@ def skewed(dim: int = 8) -> Case:
     )  # fmt: skip
 
 
+def skewed_effects(dim: int) -> Case:
+    """Logs of Gamma(30) variables about a normal location: many small misfits."""
+
+    def log_prob(x: Tensor) -> Tensor:
+        effects = x[:, 1:] - x[:, :1]
+        return normal(x[:, :1]) + (30 * effects - effects.exp() - math.lgamma(30)).sum(1)
+
+    return Case(log_prob, dim, lambda x: (x[:, 1:2] - x[:, :1]).exp(), [30.0])
+
+
 def cauchys() -> Case:
     return Case(lambda x: student(x, 1), 3, lambda x: x.abs() > 6.3137515, [0.1] * 3)
 

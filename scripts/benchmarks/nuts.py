@@ -1,129 +1,191 @@
-"""Effective draws a second on posteriordb, beside NumPyro's and Pyro's NUTS.
+"""Effective draws a second on posteriordb, beside NumPyro's and nutpie's NUTS.
 
-Each run has a new process. Its clock starts after the imports and the loading of data, so it counts
-start-up, compilation and warm-up. A chain's ESS is that of its worst parameter.
+Each run of torchpmc or NumPyro has a new process. Its clock starts after the imports and the
+loading of data, so it counts start-up and warm-up. A chain's ESS is that of its worst parameter.
 """
 
 from __future__ import annotations
 
-import os
+import json
+import math
 import statistics
-import time
-import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 
-import numpy as np
-import pyro
 import torch
 
 import torchpmc as pmc
 
-from . import posteriordb
-from .accuracy import moment_errors, timed_sample
-from .report import isolated, print_table
+from . import hierarchical, peers, posteriordb
+from .accuracy import timed_sample
+from .peers import Timing
+from .report import isolated, peak_gigabytes, print_table
 
-PYRO_DRAWS, PYRO_CAP = 1000, 60.0
-
-
-class Outcome(NamedTuple):
-    rate: float
-    error: float  # of the worst mean, in reference sds
+SEEDS = range(5)
+PEER_SECONDS = 20.0  # for one posterior, after which a peer starts no further seed
+HIERARCHICAL_DRAWS, HIERARCHICAL_CAP = 4000, 100.0
 
 
-def _judge_chains(chains: dict[str, Any], seconds: float, folder: str, name: str) -> Outcome:
-    """`chains` holds `[chains, draws, ...]` by name."""
-    known = {
-        key: draws for key, draws in posteriordb.reference(folder, name).items() if key in chains
-    }
-    draws = {key: torch.as_tensor(np.array(chains[key])) for key in known}
-    ess = min(float(pyro.ops.stats.effective_sample_size(each).min()) for each in draws.values())
-    flat = {key: each.flatten(0, 1) for key, each in draws.items()}
-    count = len(next(iter(flat.values())))
-    weights = torch.full((count,), 1 / count, dtype=torch.float64)
-    return Outcome(ess / seconds, moment_errors(flat, weights, known)[0])
-
-
-def with_torchpmc(folder: str, name: str) -> Outcome:
+def ours(folder: str, name: str, seed: int) -> Timing:
     model, arguments = posteriordb.load(folder, name)
-    result, seconds = timed_sample(pmc.PyroTarget(model, *arguments), seed=0)
-    reference = posteriordb.reference(folder, name)
-    error = moment_errors(result.values, result.log_weights.exp(), reference)[0]
-    return Outcome(result.ess / seconds, error)
+    result, seconds = timed_sample(pmc.PyroTarget(model, *arguments), seed)
+    return Timing(result.ess, seconds)
 
 
-def with_numpyro(folder: str, name: str) -> Outcome:
-    """One chain a core, 1,000 warm-up steps each and 10,000 draws in all."""
-    import numpyro
-
-    chains = min(os.cpu_count() or 1, 4)
-    numpyro.set_host_device_count(chains)
-    numpyro.enable_x64()
-    import jax
-
+def numpyro_small(folder: str, name: str, seed: int) -> Timing:
+    jax = peers.start_jax()
     from . import numpyro_models
 
     model, arguments = posteriordb.load(folder, name)
     data = [
         jax.numpy.asarray(each.numpy()) if torch.is_tensor(each) else each for each in arguments
     ]
-    started = time.perf_counter()
-    kernel = numpyro.infer.NUTS(getattr(numpyro_models, model.__name__), dense_mass=True)
-    sizes = {"num_warmup": 1000, "num_samples": 10_000 // chains, "num_chains": chains}
-    mcmc = numpyro.infer.MCMC(kernel, progress_bar=False, **sizes)
-    mcmc.run(jax.random.PRNGKey(0), *data)
-    draws = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
-    return _judge_chains(draws, time.perf_counter() - started, folder, name)
+    chains, *times = peers.with_numpyro(getattr(numpyro_models, model.__name__), data, seed, True)
+    sites = posteriordb.reference(folder, name).keys() & chains.keys()
+    return Timing(peers.least_ess({site: chains[site] for site in sites}), *times)
 
 
-def _near_zero(site: dict[str, Any]) -> torch.Tensor:
-    """Pyro's default start, U(-2, 2) when unconstrained, but for flat priors too."""
-    if site["fn"].has_enumerate_support:
-        return site["fn"].sample()
-    return torch.distributions.biject_to(site["fn"].support)(4 * torch.rand(site["fn"].shape()) - 2)
-
-
-def with_pyro(folder: str, name: str) -> Outcome:
-    """One chain on one thread, which is its fastest, with 500 warm-up steps."""
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    torch.set_default_dtype(torch.float64)
-    pyro.enable_validation(False)
-    pyro.set_rng_seed(0)
+def nutpie_small(folder: str, name: str) -> list[Timing]:
     model, arguments = posteriordb.load(folder, name)
-    started = time.perf_counter()
-    kernel = pyro.infer.NUTS(
-        lambda: model(*arguments),
-        init_strategy=_near_zero,
-        max_plate_nesting=1,
-        full_mass=True,
-        jit_compile=True,
-        ignore_jit_warnings=True,
-    )
-    mcmc = pyro.infer.MCMC(kernel, PYRO_DRAWS, warmup_steps=500, disable_progbar=True)
-    mcmc.run()
-    seconds = time.perf_counter() - started
-    return _judge_chains(mcmc.get_samples(group_by_chain=True), seconds, folder, name)
+    data = [each.numpy() if torch.is_tensor(each) else each for each in arguments]
+    return peers.with_nutpie(model.__name__, data, list(posteriordb.reference(folder, name)), SEEDS)
+
+
+def over_seeds(work: Callable[[int], Timing], cap: float | None = None) -> list[Timing]:
+    """Empty if the first run is cut off."""
+    timings: list[Timing] = []
+    for seed in SEEDS:
+        spent = sum(each.seconds for each in timings)
+        if spent > PEER_SECONDS or (timing := isolated(work, seed, cap=cap)) is None:
+            break
+        timings.append(timing)
+    return timings
+
+
+def median_and_range(rates: Iterable[float]) -> str:
+    ordered = sorted(rates)
+    low, middle, high = (_rounded(x) for x in (ordered[0], statistics.median(ordered), ordered[-1]))
+    return middle if len(ordered) == 1 else f"{middle} ({low}–{high})"
+
+
+def _rounded(number: float) -> str:
+    """Down, to three digits or a tenth."""
+    unit = 10.0 ** max(math.floor(math.log10(number)) - 2, -1 if number < 10 else 0)
+    return f"{math.floor(number / unit) * unit:,.{int(number < 10)}f}"
+
+
+class Ratios(dict[str, list[float]]):
+    """Our median rate over each peer's, posterior by posterior."""
+
+    def cells(self, peer: str, own: float, timings: list[Timing]) -> dict[str, str]:
+        cells = {}
+        for column, field in ((peer, "rate"), (f"{peer}, compiled", "compiled_rate")):
+            rates = [getattr(each, field) for each in timings]
+            self.setdefault(column, []).append(own / statistics.median(rates))
+            cells[column] = f"{median_and_range(rates)}; **{_rounded(self[column][-1])}×**"
+        return cells
+
+    def print_means(self) -> None:
+        for peer, ratios in self.items():
+            mean, least = statistics.geometric_mean(ratios), min(ratios)
+            print(
+                f"Over {peer}: {_rounded(mean)} in the geometric mean, {_rounded(least)} at least"
+            )
 
 
 def against_nuts(folder: str) -> None:
-    ratios: dict[str, list[float]] = {"NumPyro": [], "Pyro": []}
+    ratios = Ratios()
 
     def row(name: str) -> dict[str, str]:
-        ours = isolated(with_torchpmc, folder, name)
-        cells = {"Posterior": name.partition("-")[2], "torchpmc": _cell(ours)}
-        for peer, work, cap in (("NumPyro", with_numpyro, None), ("Pyro", with_pyro, PYRO_CAP)):
-            theirs = isolated(work, folder, name, cap=cap)
-            # A run that is cut off is credited with all its draws, all of them independent.
-            rate = theirs.rate if theirs else PYRO_DRAWS / PYRO_CAP
-            ratios[peer].append(ours.rate / rate)
-            cells[peer] = _cell(theirs) if theirs else f"< {rate:.0f}"
-            cells[f"× {peer}"] = f"{'' if theirs else '> '}{ours.rate / rate:,.0f}"
-        return cells
+        rates = [isolated(ours, folder, name, seed).rate for seed in SEEDS]
+        own, slow = statistics.median(rates), over_seeds(partial(numpyro_small, folder, name))
+        return (
+            {"Posterior": name.partition("-")[2], "torchpmc": median_and_range(rates)}
+            | ratios.cells("NumPyro", own, slow)
+            | {"Its seeds": str(len(slow))}
+            | ratios.cells("nutpie", own, isolated(nutpie_small, folder, name))
+        )
 
     print_table(map(row, posteriordb.NAMES))
-    for peer, own in ratios.items():
-        print(f"Geometric mean over {peer}: {statistics.geometric_mean(own):,.0f} times")
+    ratios.print_means()
 
 
-def _cell(outcome: Outcome) -> str:
-    return f"{outcome.rate:,.{0 if outcome.rate >= 10 else 1}f} ({outcome.error:.2f})"
+def ours_hierarchical(folder: str, name: str, seed: int) -> dict[str, object]:
+    result, seconds = timed_sample(hierarchical.target(folder, name), seed)
+    known = Path(folder, "hierarchical.json")  # reference moments, if there are any
+    moments = json.loads(known.read_text())[name] if known.exists() else None
+    return {
+        "rate": result.ess / seconds,
+        "seconds": seconds,
+        "dim": result.particles.shape[1],
+        "method": result.method,
+        "reliable": result.reliable,
+        "evidence": abs(result.log_evidence - hierarchical.MODELS[name][2]),
+        "mean": hierarchical.worst_mean_error(result, moments) if moments else math.nan,
+        "memory": peak_gigabytes(),
+    }
+
+
+def numpyro_hierarchical(folder: str, name: str, seed: int) -> Timing:
+    jax = peers.start_jax()
+    import numpyro
+
+    library = SimpleNamespace(
+        sample=numpyro.sample, plate=numpyro.plate, dist=numpyro.distributions
+    )
+    data = hierarchical.data(folder, name, jax.numpy.asarray)
+    model = partial(hierarchical.MODELS[name][0], library, data)
+    chains, *times = peers.with_numpyro(model, (), seed, False, HIERARCHICAL_DRAWS)
+    return Timing(peers.least_ess(chains), *times)
+
+
+def hierarchical_against_nuts(folder: str) -> None:
+    ratios = Ratios()
+
+    def row(name: str) -> dict[str, str]:
+        runs = [isolated(ours_hierarchical, folder, name, seed) for seed in SEEDS]
+        found = {key: [run[key] for run in runs] for key in runs[0]}
+        slow = over_seeds(partial(numpyro_hierarchical, folder, name), HIERARCHICAL_CAP)
+        # A run that is cut off is credited with all its draws, all of them independent.
+        timings = slow or [Timing(HIERARCHICAL_DRAWS, HIERARCHICAL_CAP)]
+        return (
+            {
+                "Posterior": name,
+                "Dim": f"{found['dim'][0]:,}",
+                "Method": ", ".join(sorted(set(found["method"]))),
+                "Reliable": f"{sum(found['reliable'])}/{len(runs)}",
+                "Worst log Z": f"{max(found['evidence']):.3f}",
+                "Worst mean (sds)": f"{max(found['mean']):.3f}",
+                "Peak GB": f"{max(found['memory']):.2f}",
+                "Seconds": f"{statistics.median(found['seconds']):.1f}",
+                "torchpmc": median_and_range(found["rate"]),
+            }
+            | ratios.cells("NumPyro", statistics.median(found["rate"]), timings)
+            | {"Its seeds": str(len(slow) or "cut off")}
+        )
+
+    print_table(map(row, hierarchical.MODELS))
+    ratios.print_means()
+
+
+def _with_groups(groups: int) -> tuple[float, float, bool]:
+    result, seconds = timed_sample(hierarchical.made_up_radon(groups), 0, ess=4000)
+    return seconds, peak_gigabytes(), result.reliable
+
+
+def groups() -> None:
+    """The same ESS at one, three and ten times the groups of radon_all."""
+    sizes = (386, 1158, 3860)
+    runs = [isolated(_with_groups, size) for size in sizes]
+    print_table(
+        {
+            "Groups": f"{size:,}",
+            "Seconds": f"{seconds:.1f}",
+            "Ratio": f"{seconds / runs[0][0]:.1f}",
+            "Peak GB": f"{memory:.2f}",
+            "Reliable": "yes" if reliable else "no",
+        }
+        for size, (seconds, memory, reliable) in zip(sizes, runs, strict=True)
+    )

@@ -77,8 +77,8 @@ def garch11(y, sigma1):
     alpha1 = flat("alpha1", constraints.unit_interval)
     beta1 = flat("beta1", constraints.interval(0.0, 1 - alpha1))
     variances = [sigma1**2]
-    for shock in alpha0 + alpha1 * (y[:-1] - mu) ** 2:
-        variances.append(shock + beta1 * variances[-1])
+    for t in range(1, len(y)):
+        variances.append(alpha0 + alpha1 * (y[t - 1] - mu) ** 2 + beta1 * variances[-1])
     with pyro.plate("times", len(y)):
         pyro.sample("y", dist.Normal(mu, torch.stack(variances).sqrt()), obs=y)
 

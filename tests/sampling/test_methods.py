@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from benchmarks import designs, hard_targets, hierarchical
-from benchmarks.hard_targets import funnel, normal, skewed, student
+from benchmarks.hard_targets import funnel, normal, skewed, skewed_effects, student
 
 import torchpmc as pmc
 from torchpmc.sampling import tuning
@@ -86,18 +86,8 @@ def test_a_funnel_and_a_skew_in_100_dimensions(make, method, dtype, device):
     assert f"{method}" in result.summary()
 
 
-def many_skewed_effects(dim):
-    """Logs of Gamma(30) variables about a normal location."""
-
-    def log_prob(x):
-        effects = x[:, 1:] - x[:, :1]
-        return normal(x[:, :1]) + (30 * effects - effects.exp() - math.lgamma(30)).sum(1)
-
-    return pmc.Target(log_prob, dim)
-
-
 def test_many_small_misfits_are_annealed_away():
-    result = pmc.sample(many_skewed_effects(300), ess=1000, seed=0)
+    result = pmc.sample(skewed_effects(300).target(), ess=1000, seed=0)
     assert_right(result, "conditional")
     assert result.ess > 0.4 * len(result.particles)  # with no annealing, 0.02
 
@@ -177,7 +167,7 @@ def test_trajectories_that_leave_an_undeclared_support_are_flagged():
 @pytest.mark.parametrize("budget", [5000, 30_000])
 @pytest.mark.parametrize("method", ["conditional", "hamiltonian"])
 def test_budgets_are_kept(method, budget):
-    sizes, inner = [], many_skewed_effects(40)._function.function
+    sizes, inner = [], skewed_effects(40).log_prob
     target = pmc.Target(lambda x: (sizes.append(len(x)), inner(x))[1], 40)
     target = target.bind("cpu", torch.float64, 64)
     sizes.clear()
@@ -200,7 +190,7 @@ class Crash(pmc.Callback):
 @pytest.mark.parametrize(
     ("target", "method"),
     [
-        (many_skewed_effects(100), "conditional"),
+        (skewed_effects(100).target(), "conditional"),
         (hard_targets.centred_schools().target(), "auto"),
         (pmc.Target(lambda x: student(x, 20), 5), "hamiltonian"),
     ],
