@@ -39,7 +39,7 @@ class Round(NamedTuple):
     paths: int
 
 
-def plan_effort(evaluator: Evaluator, wishes: Wishes, noisy: bool = False) -> Effort:
+def plan_effort(evaluator: Evaluator, wishes: Wishes, has_prior: bool, noisy: bool) -> Effort:
     """A costly target gets the floor of each size, and a cheap one what little time can buy."""
     dim, budget, cost = evaluator.dim, evaluator.budget.evaluations, max(1, evaluator.cost)
     narrow = dim <= tuning.MAX_WIDE_DIM
@@ -52,7 +52,8 @@ def plan_effort(evaluator: Evaluator, wishes: Wishes, noisy: bool = False) -> Ef
         return int(min(wishes.effort * max(floor, spare * wanted), affordable))
 
     sweep = min(tuning.SWEEP_POINTS, tuning.SWEEP_WORK / cost)
-    stops = min(tuning.PATH_POINTS * dim**2, tuning.MAX_PATH_POINTS)
+    most_stops = tuning.MAX_PATH_POINTS if has_prior else tuning.MAX_STRAIGHT_POINTS
+    stops = min(tuning.PATH_POINTS * dim**2, most_stops)
     paths = min(stops, tuning.PATH_WORK / cost) / tuning.NUM_STOPS
     per_step = tuning.GRADIENTS_PER_STEP if evaluator.has_gradients else tuning.DIFFERENCES_PER_STEP
     most = tuning.FRUGAL_STARTS if wishes.frugal else tuning.MAX_STARTS

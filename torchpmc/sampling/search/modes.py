@@ -77,9 +77,10 @@ class _Search:
         sweep, self.given, slow = pilot(evaluator, self.sources)
         evaluator.choose_derivatives(sweep.points[sweep.heights.argmax()])
         self.wishes = wishes._replace(frugal=slow if wishes.frugal is None else wishes.frugal)
-        size = plan_effort(evaluator, self.wishes).sweep
+        has_prior = self.sources.prior is not None
+        size = plan_effort(evaluator, self.wishes, has_prior, noisy=False).sweep
         self.sweep, self.noise = widened(evaluator, self.sources, sweep, size)
-        self.effort = plan_effort(evaluator, self.wishes, noisy=self.noise > 0)
+        self.effort = plan_effort(evaluator, self.wishes, has_prior, noisy=self.noise > 0)
         self.spread = self.sources.spread(self.sweep)
         if self.sources.prior is not None:
             self._start_screening(self.sources.prior)

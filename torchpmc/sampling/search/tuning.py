@@ -6,6 +6,7 @@ SWEEP_POINTS = 4096  # enough to show that a landscape is rugged; later rounds t
 SWEEP_WORK = 2e6
 PATH_POINTS = 1600  # times dim², as a narrow basin's share falls with each dimension
 MAX_PATH_POINTS = 56_000  # about what nested sampling with 2,000 live points spends on exploring
+MAX_STRAIGHT_POINTS = 14_000  # with no prior, which would say where a mode can be
 PATH_WORK = 1.2e7  # about a quarter of the time of an easy run
 MIN_PATHS = 250  # enough to move each of ten parameters, and most pairs, alone
 MAX_PATH_DIM = 12  # beyond it no affordable number of random points meets a narrow mode
