@@ -69,7 +69,8 @@ def ascend(evaluator: Evaluator, active: Peaks, known: Peaks, tethered: bool = F
         pace = gain.maximum(pace / 2)
         done = smooth | misled | (stalls >= torch.where(fitted, 1, 2) * tuning.MAX_STALLS)
         if done.any():
-            ended = ended.extend(heaviest.where(misled, active).select(done))
+            went_back = heaviest._replace(hits=0 * heaviest.hits)  # to no top, so not to be counted
+            ended = ended.extend(went_back.where(misled, active).select(done))
         going = ~done
         if len(tops := torch.nonzero(ended.smooth)[:, 0]):
             summits = ended.select(tops)

@@ -66,7 +66,8 @@ def _calls_for_tempering(evaluator: Evaluator, count: Census) -> bool:
     With gradients, the fit or another method does as well on a kink or in a funnel.
     """
     rough = not (evaluator.has_gradients or count.modes.smooth.all())
-    return rough or not count.resolved or int((~count.isolated).sum()) > tuning.MAX_CONNECTED_MODES
+    rippled = int((count.modes.smooth & ~count.isolated).sum()) > tuning.MAX_CONNECTED_MODES
+    return rough or rippled or not count.resolved
 
 
 class _Search:
