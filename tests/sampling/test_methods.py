@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from benchmarks import designs, hard_targets, hierarchical
@@ -100,6 +102,49 @@ def test_effects_with_two_modes_are_not_taken_for_normal():
     with pytest.raises(pmc.PMCError, match="several modes"):
         pmc.sample(pmc.Target(log_prob, 40), method="conditional", seed=0)
     assert flagged(pmc.Target(log_prob, 40), "chains disagree", max_evaluations=3e5).num_chains
+
+
+@pytest.mark.parametrize(
+    "log_effects",
+    [
+        lambda u: 0.5 * u - u.exp(),
+        lambda u: torch.logaddexp(-u.square() / 2, 2 - (1 + (20 * (u - 3.7)).square()).log() * 2.5),
+    ],
+)
+def test_a_long_tail_or_a_narrow_second_peak_of_the_effects_is_seen(log_effects, monkeypatch):
+    monkeypatch.setattr("torchpmc.sampling.conditional.trials.has_other_modes", lambda *_: False)
+    target = pmc.Target(lambda x: normal(x[:, :1]) + log_effects(x[:, 1:] - x[:, :1]).sum(1), 20)
+    with pytest.raises(pmc.PMCError, match="long tails or several modes"):
+        pmc.sample(target, method="conditional", seed=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_mean_far_from_its_prior_is_not_explained_by_a_huge_spread(seed):
+    """That is a second mode of the globals, and Newton's method mostly ends there."""
+    y = 170 + 2 * torch.randn(40, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
+    def model():
+        mu, tau = (
+            pyro.sample("mu", dist.Normal(0.0, 10.0)),
+            pyro.sample("tau", dist.HalfCauchy(5.0)),
+        )
+        with pyro.plate("groups", 40):
+            pyro.sample("y", dist.Normal(pyro.sample("a", dist.Normal(mu, tau)), 1.0), obs=y)
+
+    tau = torch.linspace(-6, 8, 1401, dtype=torch.float64).exp()
+    marginal = dist.MultivariateNormal(0 * y, (1 + tau[:, None, None] ** 2) * torch.eye(40) + 100)
+    logs = marginal.log_prob(y) + dist.HalfCauchy(5.0).log_prob(tau) + (0.01 * tau).log()
+    result = pmc.sample(pmc.PyroTarget(model), ess=1000, seed=seed)
+    assert_right(result, "conditional", float(logs.logsumexp(0)))
+
+
+def test_an_observation_may_broadcast_inside_its_event():
+    def model():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0).expand([3]).to_event(1))
+        pyro.sample("y", dist.Normal(a[:, None], 1.0).to_event(2), obs=torch.ones(3, 4))
+
+    exact = 3 * dist.MultivariateNormal(torch.zeros(4), torch.eye(4) + 1).log_prob(torch.ones(4))
+    assert_right(pmc.sample(pmc.PyroTarget(model), ess=1000, seed=0), "mixture", float(exact))
 
 
 def test_a_rugged_landscape_of_the_globals_gets_the_full_search():

@@ -93,8 +93,7 @@ class Chains:
             trail.append(position)
         white, levels, slopes = (torch.stack(parts) for parts in zip(*trail, strict=True))
         window = Window(self.metric.points(white), levels, 0)
-        gap = STRAGGLING * max(math.sqrt(white.shape[2] / 2), float(_spread(position.levels)))
-        kept = (position.levels >= position.levels.median() - gap).nonzero()[:, 0]
+        kept = _in_the_mass(levels, white.shape[2])
         recent = slice(0 if self.unrest < 1 else len(moves) // 2, None)
         metric, unrest = self.metric.refitted(
             white[recent, kept].flatten(0, 1), slopes[recent, kept].flatten(0, 1), self.rounds > 0
@@ -205,6 +204,20 @@ class Chains:
             steps = torch.full_like(own.levels, step_size * size)
             found[size] = rewards(whitened, own, steps, lengths) if lengths else {}
         return [found[move.step_size].get(move.num_steps, 0.0) for move in offered]
+
+
+def _in_the_mass(levels: Tensor, dim: int) -> Tensor:
+    """The chains that are not far below the rest, from their log densities over a window.
+
+    Settled chains may spread widely, as in a funnel. But while most are still climbing, and some
+    are far ahead, the spread says nothing, and those in front show where the mass is.
+    """
+    last, usual = levels[-1], STRAGGLING * math.sqrt(dim / 2)
+    leading = last.kthvalue(len(last) - len(last) // 8).values
+    middle, climbs = last.median(), last - levels[len(levels) // 2]
+    if leading - middle > STRAGGLING * usual or climbs.median() > usual:
+        return (last >= leading - usual).nonzero()[:, 0]
+    return (last >= middle - max(usual, STRAGGLING * float(_spread(last)))).nonzero()[:, 0]
 
 
 def _spread(rows: Tensor) -> Tensor:

@@ -180,7 +180,7 @@ class Effects:
             self,
             predictor=Predictor.fitted(globals_, drawn.means[useful], ranks),
             scales=(ranks.sum(drawn.curvatures[useful].log().sum(0)) / (-2 * count)).exp(),
-            tolerance=0.05 * len(self.scales) / math.sqrt(min(max(variance, 1e-16), 0.25)),
+            tolerance=0.05 * len(self.scales) / math.sqrt(min(max(variance, 1e-6), 0.25)),
         )
 
     def packed(self) -> dict[str, Any]:

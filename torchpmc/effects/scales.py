@@ -32,7 +32,9 @@ def find_scales(
     groups = {
         node for nodes, _ in sites if MAX_SCALE_SITE < len(nodes) < len(graph) for node in nodes
     }
-    tested = _tested(gradient, graph, structure, point, small[:NUM_SUSPECTS])
+    by_size = sorted((nodes for nodes, _ in sites if len(nodes) <= MAX_SCALE_SITE), key=len)
+    few = [node for nodes in by_size for node in nodes][:NUM_SUSPECTS]
+    tested = _tested(gradient, graph, structure, point, few + small[:NUM_SUSPECTS])
     governed = {node: others for node, others in tested.items() if node not in groups}
     governed |= {node: graph[node] for node in small}
     scales: Graph = {}

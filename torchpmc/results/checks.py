@@ -157,7 +157,10 @@ def _rounding(run: Circumstances, result: Result) -> str | None:
     mean = weights @ points
     spread = (weights @ points.sub_(mean).square_().nan_to_num_()).sqrt()
     epsilon = torch.finfo(dtype).eps
-    if epsilon * abs(result.log_evidence) < 0.01 and (epsilon * mean.abs() <= 0.01 * spread).all():
+    if (
+        not epsilon * abs(result.log_evidence) >= 0.01
+        and (epsilon * mean.abs() <= 0.01 * spread).all()
+    ):
         return None
     cure = "Use dtype=torch.float64" if dtype == torch.float32 else "Centre and rescale the model"
     return (

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import torch
+
 from ..adaptation import MixtureWeights
 from ..dynamics.chains import Chains
 from ..dynamics.diagnostics import chain_ess, drift
@@ -31,6 +33,9 @@ def search(job: Job, state: State) -> State:
         points = scattered(count, run.target.dim, like)
         if (known := job.starting_points(count // 2)) is not None:
             points[: len(known)] = known.to(like)
+        elif state.seen is not None:
+            hosts = state.seen[torch.arange(count // 2, device=like.device) % len(state.seen)]
+            points[: count // 2] = hosts * (1 + tuning.CHAIN_JITTER * points[: count // 2])
         chains = Chains.at(points, job.gradient())
     kernels = {
         f"{length}x{size:g}": Hamiltonian(length, size)

@@ -17,18 +17,15 @@ from . import tuning
 class LaplaceMarginal(BaseTarget):
     """A target on the globals, for the search and the MCMC check. It is never used for weights.
 
-    With `remember`, Newton's method starts from the mode at the nearest point seen so far.
+    Newton's method starts from the predictor or, once `remember` has been called, from the mode at
+    the nearest point seen so far.
     """
 
-    def __init__(
-        self, effects: Effects, gradient: CountedGradient, tolerance: float, remember: bool = False
-    ) -> None:
+    def __init__(self, effects: Effects, gradient: CountedGradient, tolerance: float) -> None:
         super().__init__()
-        self.gradient, self._remember = gradient, remember
-        exact = effects.tolerance > tuning.LINEAR_TOLERANCE  # after one Newton step
-        self.effects = effects if exact else replace(effects, tolerance=tolerance)
-        self._seen = effects.predictor.centre[None]
-        self._modes = effects.predictor(self._seen)
+        self.effects, self.gradient = replace(effects, tolerance=tolerance), gradient
+        self._seen = effects.predictor.centre[None][:0]
+        self._modes = effects.scales[None][:0]
         self._best = -math.inf
 
     @property
@@ -61,17 +58,21 @@ class LaplaceMarginal(BaseTarget):
     def log_prob_and_grad(self, x: Tensor) -> None:
         return None
 
+    def remember(self, x: Tensor, modes: Tensor) -> None:
+        kept = max(tuning.REMEMBERED_MODES, len(x))
+        self._seen = torch.cat([self._seen, x])[-kept:]
+        self._modes = torch.cat([self._modes, modes])[-kept:]
+
     def start_for(self, x: Tensor) -> Tensor:
         """Effects from which Newton's method reaches the mode at each of `x` soon."""
-        if not self._remember:
+        if not len(self._seen):
             return self.effects.predictor(x)
         return self._modes[torch.cdist(x, self._seen).nan_to_num(math.inf).argmin(1)]
 
     def _log_prob(self, x: Tensor) -> Tensor:
         normal = self.effects.normal(self.gradient, x, self.start_for(x))
-        if self._remember and (kept := normal.converged & normal.log_mass.isfinite()).any():
-            self._seen = torch.cat([self._seen, x[kept]])[-tuning.REMEMBERED_MODES :]
-            self._modes = torch.cat([self._modes, normal.mean[kept]])[-tuning.REMEMBERED_MODES :]
+        if len(self._seen) and (kept := normal.converged & normal.log_mass.isfinite()).any():
+            self.remember(x[kept], normal.mean[kept])
             top, row = normal.log_mass.where(kept, -math.inf).max(0)
             if top > self._best:
                 scales = normal.curvatures[row].rsqrt()

@@ -21,6 +21,7 @@ class State:
     cost: int = 0  # the numbers that one evaluation computes, once they have been counted
 
     # From the search
+    seen: Tensor | None = None  # points at the modes that a method found before it gave up
     improper: bool = False
     multimodal: bool = False
     search_cut_short: bool = False

@@ -81,16 +81,24 @@ MIN_LAST_BATCH = 200  # a second batch lets the two be compared
 
 # The conditional method
 MAX_SPLITS = 3  # readings of the Hessian's pattern, each at the last mode
-MAX_STARTS, START_SPREAD = 8, 1.5  # of the search over the globals, in unconstrained units
-START_WORK = 2e7  # for one Newton step from all starts; a costly model gets two starts
+MIN_STARTS, MAX_STARTS = 4, 32  # over the globals; with 8, one of two equal modes was often missed
+START_WORK = 1e7  # for one Newton step from all starts
+SWEEP_PER_START, MIN_SWEEP = 4, 32  # a point of the sweep costs a hundredth of a start
+MAX_START_SPREAD = 4.0  # in unconstrained units: scales from 1e-3 to 1e3
+EFFECT_JITTER = 0.1  # as equal effects are often a singularity
 MAX_GLOBAL_STEPS = 40
 MARGINAL_TOLERANCE = 0.002  # squared sds: its error is then small beside a difference over an sd
 SEARCH_TOLERANCE = 1e-10  # the same for the full search, whose differences are short
 CHECK_TOLERANCE = 1.0  # the same for the MCMC check, which takes no differences
-LINEAR_TOLERANCE = 1e4  # one that only a normal model earns
-REMEMBERED_MODES = 512  # of the effects: those of the last few steps
+REMEMBERED_MODES = 1024  # of the effects: those of the last few steps
 HOPELESS_LOG_MASS = 15.0  # below the heaviest mode
 EFFECT_STARTS, FAR_NEWTON_STEPS = 8, 30  # in the test for other modes of the effects
+SCAN = (*(n / 2 for n in range(10)), *(5 * 1.3**n for n in range(20)))  # distances, to 700 sds
+VALLEY_DEPTH = 25.0  # in log density: a rise any lower is unlikely to lead to mass
+SCANS = 3  # values of the globals
+REACH = 5.0  # sds: a normal draws beyond them once in two million times
+MAX_OUT_OF_REACH = 0.01  # of the mass, which is about the default error of log Z
+USUAL_NEWTON_STEPS = 1.5
 COSTLY_COLOURS = 16  # gradients for a Hessian, from which a search costs as much as a warm-up
 HOPELESS_VARIANCE = 10.0  # of the log weights, which affordable annealing does not mend
 GLOBALS_DF = 7.0  # a scale's posterior is skewed
@@ -103,6 +111,7 @@ LUCKY_EFFECTS = 0.7  # in log weight: twice what the globals alone would have ha
 
 # The Hamiltonian method
 MIN_CHAINS, GRADIENTS_PER_CHAIN = 16, 3000  # a small budget gets fewer chains, not shorter ones
+CHAIN_JITTER = 1e-3  # relative, around a known mode: the first metric needs some spread
 STEP_SIZES, TRAJECTORY_LENGTHS = (1.0, 0.5), (2, 4, 8, 16, 32, 64, 128)
 FIRST_MOVE = "4x1"  # short, as the first metric is poor
 CAUTIOUS_MOVES, CAUTIOUS_SHARE = ("8x0.5",), 0.08  # frees a chain from where full steps all fail

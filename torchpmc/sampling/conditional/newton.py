@@ -19,6 +19,7 @@ STEP_LENGTHS = (5.0, 2.2, 1.0, 0.4, 0.1, 0.01)  # long ones, as Newton creeps up
 FIRST_WIDTH = 0.1  # of the differences: small beside the unit on which a log scale bends
 MAX_RESIZING = 4.0  # of a width in one step
 FORESIGHT = 8  # steps, for which a start's last gain is assumed to go on
+MAX_IDLE_STEPS = 8  # with no gain: the widths have had time to fit, if they ever will
 SETTLED = 0.5  # a gain in log density below which a point is within about an sd of the top
 
 
@@ -48,7 +49,7 @@ def find_modes(marginal: LaplaceMarginal, starts: Tensor, limit: float) -> Modes
     frames = FIRST_WIDTH * torch.ones_like(starts).diag_embed()
     active = Modes(starts, heights(starts), frames)
     active = active.rows(active.heights.isfinite())
-    ended = active.rows([])
+    ended, idle = active.rows([]), torch.zeros_like(active.heights)
     for _ in range(tuning.MAX_GLOBAL_STEPS):
         if not len(active.points) or marginal.gradient.num_evaluations > limit:
             break
@@ -61,13 +62,14 @@ def find_modes(marginal: LaplaceMarginal, starts: Tensor, limit: float) -> Modes
         gains = (best - active.heights).clamp_min(0)
         points = trials[range(len(trials)), choice].where(gains[:, None] > 0, active.points)
         active = Modes(points, active.heights + gains, frames)
-        done = (gains < SETTLED) & fitted
+        idle = (idle + 1) * (gains < SETTLED)
+        done = (idle > 0) & fitted | (idle >= MAX_IDLE_STEPS)
         ended = Modes(*map(torch.cat, zip(ended, active.rows(done), strict=True)))
         going = ~done & ~_behind(active, active).any(0) & ~_behind(ended, active).any(0)
         if len(ended.points):  # one that cannot catch up at its pace is given up
             hope = active.heights + FORESIGHT * gains + tuning.HOPELESS_LOG_MASS
             going &= hope > ended.heights.max()
-        active = active.rows(going)
+        active, idle = active.rows(going), idle[going]
     if not len(ended.points) or (active.heights > ended.heights.max()).any():
         return None
     ended = ended.rows(~_behind(ended, ended).any(0))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from functools import reduce
 
+import numpy as np
 import torch
 from pyro.distributions import Unit
 from torch import Tensor
@@ -102,7 +103,7 @@ def _likelihood_sites(sites: Sites) -> list[str]:
 
 def _shown(site: Site) -> Tensor:
     plain, value = elementwise(site)[0], site_value(site)
-    value = value.expand(full_shape(site.fn, value) + site.fn.event_shape)
+    value = value.expand(np.broadcast_shapes(site.shape, value.shape))
     if plain.mask is True or plain.mask.all():
         return value
     return torch.where(plain.mask[(..., *[None] * len(plain.fn.event_shape))], value, math.nan)
