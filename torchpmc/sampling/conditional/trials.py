@@ -56,7 +56,9 @@ def mass_out_of_reach(effects: Effects, gradient: CountedGradient, globals_: Ten
                 points[:, columns[own]] += sign * distances[:, None] * sds[own]
                 levels, whole = gradient(points)
                 scaled = sign * sds[own] * whole[:, columns[own]]
-                slopes[:, own] = scaled.where(levels.isfinite()[:, None], -math.inf)
+                slopes[:, own] = scaled.where(
+                    levels[:, None] > levels[0] - tuning.SCAN_DEPTH, -math.inf
+                )
             heights = (widths * (slopes[1:] + slopes[:-1]) / 2).cumsum(0)
             if ((slopes[1:] > 0) & (heights > -tuning.VALLEY_DEPTH)).any():
                 return 1.0  # it rises again, to a peak that may be too narrow for these steps

@@ -69,7 +69,7 @@ class GrowingEM(Adaptation):
         )
         if (surplus := len(added) + count - tuning.MAX_ADDED) > 0:
             count -= max(0, surplus - 3)
-            for name in _least_useful(proposal, population, added, min(surplus, 3)):
+            for name in added[: min(surplus, 3)]:  # the oldest make room
                 del parts[name]
         centres = _heavy_draws(proposal, population, count)
         trils = scale_trils(proposal, dim)[owners_of(proposal, centres)]
@@ -96,16 +96,6 @@ def _heavy_draws(proposal: KernelMixture, population: Population, count: int) ->
     offers = ranks.gather(offers, count * ranks.size)
     offers = offers[offers[:, 0].topk(count).indices]
     return offers[offers[:, 0] > -math.inf, 1:].to(points)
-
-
-def _least_useful(
-    proposal: KernelMixture, population: Population, names: list[str], count: int
-) -> list[str]:
-    """The components whose draws the others would best stand in for."""
-    shares = population.responsibilities(proposal)
-    loss = population.kernel_sums(1 / (1.001 - shares) - 1 - shares, population.weights())
-    by_name = dict(zip(proposal.names, loss.tolist(), strict=True))
-    return sorted(names, key=by_name.__getitem__)[:count]
 
 
 def _df_limit(dim: int) -> float:

@@ -35,14 +35,13 @@ class Tally(NamedTuple):
 
 
 def fit(job: Job, state: State) -> State:
-    """One round of EM on the pooled draws. The population grows while the fit stays poor."""
+    """One round of EM on the pooled draws."""
     run = job.run
-    first = max(
+    wanted = max(
         min(tuning.FIRST_ROUND, tuning.MIN_CHECKED_BATCH + job.goal / 2) / math.sqrt(job.draw_cost),
         tuning.DRAWS_PER_DIM * job.dim,
         tuning.DRAWS_PER_COMPONENT * len(run.proposal),
     )
-    wanted = first * min(tuning.ROUND_GROWTH**state.rounds, tuning.MAX_ROUND_GROWTH)
     rule = GrowingEM(str(len(run.history)), grow=state.rounds > 0)
     job.iterate(min(wanted, job.allowance / 3), adaptation=rule)
     state = replace(state, rounds=state.rounds + 1)
