@@ -66,7 +66,8 @@ def test_108_modes_of_which_many_lie_on_the_priors_faces(monkeypatch):
     monkeypatch.setattr("torchpmc.sampling.tuning.MISSED_ALARM", 1)  # spares refits, not the flag
     result = solved(black_boxes.eggbox(3), ess=3000)
     cells = (result.values["x"] / (2 * math.pi)).round()
-    assert len(cells[result.log_weights > result.log_weights.median()].unique(dim=0)) == 108
+    masses = cells.unique(dim=0, return_inverse=True)[1].bincount(result.log_weights.exp())
+    assert (masses > 2e-4).sum() == 108  # a corner has 0.002
 
 
 @pytest.mark.parametrize("name", ["four_modes", "gaussian_shells", "eggbox", "period_search"])
@@ -118,7 +119,13 @@ def test_a_flat_top_does_not_hide_another_mode():
         return np.logaddexp(flat, normal(x, -4, 0.3))
 
     for seed in range(2):
-        right(pmc.Target(pmc.blackbox(log_density, vectorized=True), 4), math.log(2), seed)
+        solved(Problem(log_density, cube(-7, 7, 4), math.log(2 / 14**4)), seed)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_oblique_ridge_without_end_is_seen_without_gradients(seed):
+    ridge = pmc.blackbox(lambda x: normal(x[:, :1] + 2 * x[:, 1:]), vectorized=True)
+    assert flagged(pmc.Target(ridge, 2), "improper", seed).stop_reason == "improper"
 
 
 @pytest.mark.filterwarnings("ignore:The log density was NaN")

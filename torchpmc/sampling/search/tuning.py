@@ -94,6 +94,7 @@ SCREENED_DEPTH = 10.0  # below the highest mode: so far out, even such a height 
 
 # Impropriety
 TAIL_DISTANCES = (30.0, 1e3, 1e6, 1e10, 1e15)  # sds; the last is where rounding loses a ridge
+FLAT_DISTANCE = 1e10  # in widths of a ridge: flat this far is flat for ever
 
 # The variational step
 MIN_VARIATIONAL_DIM = 16  # below it, EM makes the same move from the draws that it needs anyway

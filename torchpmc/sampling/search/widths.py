@@ -52,6 +52,10 @@ def has_endless_tail(evaluator: Evaluator, peaks: Peaks) -> bool:
     point, top, frame, *_ = (part[peaks.heights.argmax()] for part in peaks)
     if top + 1 == top and top > 0:
         return True  # the ascent rose until rounding hid every step
+    # The longest marginal sd in conditional sds: how thin an oblique ridge is.
+    elongation = float((frame.norm(dim=1) * torch.linalg.inv_ex(frame)[0].norm(dim=0)).max())
+    if 100 * tuning.FLAT_DISTANCE < elongation < math.inf:
+        return True  # its width was measured where rounding loses the ridge
     axes = torch.cat([frame.T, frame.norm(dim=1).diag()])
     axes = torch.cat([axes, -axes])
     masses = top.expand(len(axes))
@@ -59,7 +63,8 @@ def has_endless_tail(evaluator: Evaluator, peaks: Peaks) -> bool:
         if not len(axes) or not evaluator.affords(len(axes)):
             return False
         previous, masses = masses, evaluator.heights(point + distance * axes) + math.log(distance)
-        if distance >= tuning.TAIL_DISTANCES[-2] and (masses > top + math.log(distance) - 2).any():
+        far = distance * max(1.0, elongation) >= tuning.FLAT_DISTANCE
+        if far and (masses > top + math.log(distance) - 2).any():
             return True  # flat this far; further out, rounding would lose an oblique ridge
         going = masses > top - tuning.NEGLIGIBLE_LOG_MASS
         axes, previous, masses = axes[going], previous[going], masses[going]
