@@ -102,3 +102,18 @@ def test_clusters_follow_the_modes_and_leave_a_normal_whole():
     found = clusters(noise + 20 * (torch.arange(600) % 3)[:, None], 2.0)
     assert found.log_masses.tolist() == pytest.approx([2 - math.log(3)] * 3)
     assert (found.points[:, 0] / 20).round().sort().values.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("different", [1, 3])
+def test_copies_of_a_few_points_make_no_cluster(different):
+    assert clusters(torch.randn(different, 3, dtype=F64).repeat(99, 1), 0.0).size == 0
+
+
+def test_a_population_that_one_draw_took_over_spreads_again():
+    broad = pmc.MultivariateStudentT(3.0, torch.zeros(2, dtype=F64), torch.eye(2, dtype=F64))
+    with seeded(1):
+        lucky = broad.sample(torch.Size([512]))[0]
+    evaluator = evaluator_of(lambda x: (1e4 + normal(x, lucky, 1e-5)).clamp_min(0), 2)
+    with seeded(1):
+        population = temper(evaluator, broad, 512, 10**6)
+    assert population.se > 0.9 and len(population.points.unique(dim=0)) > 100

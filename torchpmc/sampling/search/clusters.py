@@ -21,7 +21,12 @@ def clusters(points: Tensor, log_mass: float) -> Peaks:
     shares = points.new_tensor([len(group) / len(points) for group in groups])
     peaks = Peaks.at(centres, shares)._replace(frames=torch.stack([*map(_frame, groups)]))
     peaks = peaks._replace(heights=log_mass + shares.log() - peaks.log_volumes)
-    return peaks.select(peaks.heights.isfinite())
+    # Copies of a few points span nothing but rounding, and such a normal has no true density.
+    widths = peaks.frames.diagonal(0, 1, 2).abs()
+    spanned = (widths > tuning.MIN_CLUSTER_WIDTH * (centres.abs() + peaks.frames.norm(dim=2))).all(
+        1
+    )
+    return peaks.select(spanned & peaks.heights.isfinite())
 
 
 def _split(points: Tensor, depth: int) -> tuple[list[Tensor], float]:

@@ -47,6 +47,7 @@ def temper(evaluator: Evaluator, broad: Distribution, size: int, limit: int) -> 
     if (heights > -math.inf).sum() <= evaluator.dim + 1:
         return None
     beta, log_evidence, stride = 0.0, 0.0, 1.7 / math.sqrt(evaluator.dim)
+    spread = (points - points.median(0).values).abs().median(0).values
     ancestors = torch.arange(size, device=points.device)
     for _ in range(tuning.MAX_TEMPERATURES):
         if evaluator.num_evaluations > end or not evaluator.has_room(size * moves):
@@ -63,7 +64,7 @@ def temper(evaluator: Evaluator, broad: Distribution, size: int, limit: int) -> 
                 trial = normal.sample(torch.Size([size]))
                 odds = normal.log_prob(points) - normal.log_prob(trial)
             else:
-                trial, odds = _differential_move(points, stride), torch.zeros_like(heights)
+                trial, odds = _differential_move(points, stride, spread), torch.zeros_like(heights)
             level = evaluator.heights(trial)
             before, after = broad.log_prob(torch.stack([points, trial]))
             gain = beta * (level - heights) + (1 - beta) * (after - before) + odds
@@ -97,14 +98,17 @@ def _fitted_normal(points: Tensor) -> Distribution | None:
     return None if failed else MultivariateNormal(mean, scale_tril=factor, validate_args=False)
 
 
-def _differential_move(points: Tensor, stride: float) -> Tensor:
+def _differential_move(points: Tensor, stride: float, spread: Tensor) -> Tensor:
     """x + γ (a - b) for two other members, which takes the population's shape at any scale.
 
     With γ = 1 it jumps between modes (ter Braak 2006, "A Markov chain Monte Carlo version of the
-    genetic algorithm Differential Evolution"). A little noise keeps copies from staying alike.
+    genetic algorithm Differential Evolution"). Where a and b are copies, as when one lucky draw
+    has taken over, the step is instead a random one on some scale below `spread`.
     """
     order = torch.randperm(len(points), device=points.device)
     steps = points[order] - points[order.roll(1)]
-    steps *= 1 + 0.05 * standard_normal(points.shape, points)
+    noise = standard_normal(points.shape, points)
+    small = noise * spread * 0.1 ** (tuning.RESTART_DECADES * torch.rand_like(points[:, :1]))
+    steps = small.where((steps == 0).all(1, keepdim=True), steps * (1 + noise / 20))
     luck = torch.rand_like(points[:, :1])
     return points + steps * torch.where(luck < 0.1, 1.0, stride * 10 ** (0.5 - luck))

@@ -80,6 +80,8 @@ MAX_TEMPERATURES = 40
 MIN_MOVES, MOVES_PER_DIM = 3, 0.4  # Metropolis steps at each temperature
 ACCEPTANCE = 0.25  # near the best rate for a random walk
 MAX_CLUSTERS = 32
+MIN_CLUSTER_WIDTH = 1e-12  # relative to its place and extent: thousands of times their rounding
+RESTART_DECADES = 6.0  # below the first spread, over which copies try steps to part again
 MIN_VOLUME_GAIN = 0.2  # log: a normal cut in two loses less than this by chance
 TEMPERED_MARGIN, TEMPERED_ERRORS = 0.5, 5.0  # its error bar assumes perfect mixing, so add to it
 
