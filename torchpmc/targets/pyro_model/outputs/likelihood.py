@@ -26,7 +26,8 @@ def observations(joint: Joint) -> Table:
     with joint.program.conditions():
         first = joint.run(joint.example.clone(), first_option)[0]
         others = []
-        for shift in (0.01, -0.5):
+        data = [s for s in first.values() if _is_observation(s) and not isinstance(s.fn, Unit)]
+        for shift in (0.01, -0.5) if data else ():
             try:
                 others.append(
                     joint.run(joint.example + shift * joint.example.cos(), last_option)[0]
@@ -35,10 +36,8 @@ def observations(joint: Joint) -> Table:
                 if not is_numerical(error):
                     raise
         found = {}
-        for name, site in first.items():
-            if not _is_observation(site) or isinstance(site.fn, Unit):
-                continue
-            value = site_value(site)
+        for site in data:
+            name, value = site.name, site_value(site)
             versions = [site_value(sites[name]) for sites in others if name in sites]
             if all(torch.equal(value.nan_to_num(), other.nan_to_num()) for other in versions):
                 found[name] = _shown(site).clone()

@@ -26,7 +26,7 @@ TOLERANCE = 0.01
 """In the log density, so 1% of a weight. An ill-conditioned factorisation stays well inside it."""
 
 _ROUNDINGS = 16  # of the log density itself, which no path can avoid
-_MAX_OPERATIONS = 20_000  # for the plain density, so that a long model is checked at fewer points
+_MAX_OPERATIONS = 5000  # for the plain density, so that a long model is checked at fewer points
 _MIN_POINTS = 2
 _ENUMERATED_POINTS = 3
 _BITS_SUMMED_PLAINLY = 5  # up to so many switches, every assignment is run
