@@ -153,17 +153,17 @@ def test_no_gradients_is_none_rather_than_the_priors_alone(function):
 
 
 @pytest.mark.parametrize(
-    "function",
+    ("function", "num_calls"),
     [
-        lambda x: torch.linalg.cholesky(x[:, :, None]).sum((1, 2)),
-        lambda x: dist.Normal(0.0, x[:, 0]).log_prob(torch.zeros(())),
+        (lambda x: torch.linalg.cholesky(x[:, :, None]).sum((1, 2)), 2),
+        (lambda x: dist.Normal(0.0, x[:, 0]).log_prob(torch.zeros(())), 3),  # one to see which fail
     ],
 )
-def test_failing_rows_get_nan_in_two_calls(function):
+def test_failing_rows_get_nan_in_a_few_calls(function, num_calls):
     calls, x = [], torch.randn(500, 1)
     log_prob = Target(lambda x: calls.append(1) or function(x), 1).log_prob(x)
     assert torch.equal(log_prob.isnan(), x[:, 0] < 0)
-    assert len(calls) == 2
+    assert len(calls) == num_calls
 
 
 @pytest.mark.parametrize("vectorized", [False, True])

@@ -78,7 +78,10 @@ def _tested(
     norms = (slopes[:, 1:] - slopes[:, :1]).norm(dim=1).log()
     ratios = (norms[1:] - norms[0]).abs().exp().nan_to_num(1.0, 1.0)
     ratios = ratios.where(levels.view(-1, 3)[1:, :1].isfinite(), 1.0).view(len(suspects), 4, dim)
-    near, everywhere = ratios[:, :2].amax(1) > 10, ratios[:, 2:].amin(1) > 1.5
+    largest, everywhere = ratios[:, :2].amax(1), ratios[:, 2:].amin(1) > 1.5
+    # The rows of effects that are only crossed with a scale's own change by the square root.
+    own = largest.topk(min(dim, MIN_GOVERNED)).values[:, -1:] ** 0.75
+    near = largest > own.clamp_min(10)
     wide = everywhere.sum(1, keepdim=True) > dim / 2
     # Under a log link, every location does that too.
     changed = near | (everywhere & wide & (wide.sum() <= NUM_SUSPECTS / 2))

@@ -100,11 +100,11 @@ class FunctionTarget(BaseTarget):
             raise PMCError(f"The derived value {clashes[0]!r} has a parameter's name. Rename it.")
         derived, missing = store.recall(x)
         for chunk in self._chunks(int(missing.sum())):
-            rows = missing.nonzero()[0][chunk]
-            self.log_prob(x[rows])
-            again = store.recall(x[rows])[0]
+            lost = missing.nonzero()[0][chunk]
+            self.log_prob(x[lost])
+            again = store.recall(x[lost])[0]
             for name, column in derived.items():
-                column[rows] = again[name]
+                column[lost] = again[name]
         return values | {name: torch.from_numpy(column).to(x) for name, column in derived.items()}
 
     def _mixes_rows(self, x: Tensor) -> bool:

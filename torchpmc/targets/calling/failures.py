@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ...core.errors import PMCError
 
@@ -18,6 +21,7 @@ _NUMERICAL_TEXT = re.compile(
     r"|cannot convert float NaN|infs or NaNs|probability tensor contains"
     r"|expected a (positive|nonnegative) input"
 )
+_VALIDATION_TEXT = re.compile(r"to satisfy the constraint|to be within the support")
 _PATIENCE = 256  # points that may fail, before any has worked, until that counts as a bug
 
 
@@ -80,4 +84,36 @@ class Quarantine:
             return result
         if len(x) < 2:
             return x.new_full((len(x), *shape), math.nan)
-        return torch.cat([self._split(function, half, shape) for half in x.chunk(2)])
+        if (valid := _valid_rows(function, x, self._error)) is None:
+            return torch.cat([self._split(function, half, shape) for half in x.chunk(2)])
+        result = x.new_full((len(x), *shape), math.nan)
+        if valid.any():
+            result[valid] = self._split(function, x[valid], shape)
+        return result
+
+
+class _Verdicts(TorchFunctionMode):
+    """Keeps the last flags that were reduced to one truth value."""
+
+    last: Tensor | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (
+            getattr(func, "__name__", "") in ("all", "_is_all_true")
+            and len(args) == 1
+            and not kwargs
+        ):
+            self.last = args[0]
+        return func(*args, **(kwargs or {}))
+
+
+def _valid_rows(function: Callable[[Tensor], Tensor], x: Tensor, error: Exception) -> Tensor | None:
+    """The rows that a distribution's validation passes, from a second call that watches it."""
+    if _VALIDATION_TEXT.search(str(error)) is None:
+        return None
+    with suppress(ValueError), _Verdicts() as verdicts:
+        function(x)
+    flags = verdicts.last
+    if flags is None or flags.shape.count(len(x)) != 1 or flags.all():
+        return None
+    return flags.movedim(flags.shape.index(len(x)), 0).reshape(len(x), -1).all(1).to(x.device)

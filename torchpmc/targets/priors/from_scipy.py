@@ -150,12 +150,16 @@ def _univariate(law: Any) -> Distribution | None:
 def _multivariate(law: Any) -> Distribution | None:
     name = type(law).__name__.removesuffix("_frozen")
     if name == "multivariate_normal":
-        return dist.MultivariateNormal(*_tensors(law.mean, law.cov))
+        mean, covariance = _tensors(law.mean, law.cov)
+        return dist.MultivariateNormal(mean, covariance)
     if name == "multivariate_t":
         return _MultivariateT(law)
     if name == "dirichlet":
-        return dist.Dirichlet(*_tensors(law.alpha))
-    return dist.Wishart(*_tensors(law.df, law.scale)) if name == "wishart" else None
+        return dist.Dirichlet(_tensors(law.alpha)[0])
+    if name == "wishart":
+        df, scale = _tensors(law.df, law.scale)
+        return dist.Wishart(df, scale)
+    return None
 
 
 class _MultivariateT(Distribution):
