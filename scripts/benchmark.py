@@ -10,7 +10,7 @@ from __future__ import annotations
 import argparse
 from functools import partial
 
-from benchmarks import accuracy, evidence, iteration, nuts, pyro_speed, ranks
+from benchmarks import accuracy, awkward_code, evidence, iteration, nuts, pyro_speed, ranks
 from benchmarks.report import isolated
 
 BENCHMARKS = {
@@ -20,6 +20,8 @@ BENCHMARKS = {
     "start": pyro_speed.whole_wait,
     "pyro": pyro_speed.speed,
     "memory": pyro_speed.memory,
+    "loops": awkward_code.loops_and_branches,
+    "groups": nuts.groups,
     "ranks": ranks.two_against_one,
     "awkward": accuracy.awkward_targets,
     "coverage": accuracy.coverage,
@@ -28,7 +30,11 @@ BENCHMARKS = {
     "evidence": evidence.against_evidence_samplers,
     "narrow": evidence.narrow_modes,
 }
-ON_REAL_DATA = {"posteriors": accuracy.real_posteriors, "nuts": nuts.against_nuts}
+ON_REAL_DATA = {
+    "posteriors": accuracy.real_posteriors,
+    "nuts": nuts.against_nuts,
+    "hierarchical": nuts.hierarchical_against_nuts,
+}
 
 
 def main() -> None:

@@ -24,8 +24,7 @@ from .peers import Timing
 from .report import isolated, peak_gigabytes, print_table
 
 SEEDS = range(5)
-PEER_SECONDS = 20.0  # for one posterior, after which a peer starts no further seed
-HIERARCHICAL_DRAWS, HIERARCHICAL_CAP = 4000, 100.0
+HIERARCHICAL_DRAWS, HIERARCHICAL_CAP = 4000, 60.0
 
 
 def ours(folder: str, name: str, seed: int) -> Timing:
@@ -58,7 +57,7 @@ def over_seeds(work: Callable[[int], Timing], cap: float | None = None) -> list[
     timings: list[Timing] = []
     for seed in SEEDS:
         spent = sum(each.seconds for each in timings)
-        if spent > PEER_SECONDS or (timing := isolated(work, seed, cap=cap)) is None:
+        if spent > peers.SECONDS or (timing := isolated(work, seed, cap=cap)) is None:
             break
         timings.append(timing)
     return timings
@@ -104,8 +103,8 @@ def against_nuts(folder: str) -> None:
         return (
             {"Posterior": name.partition("-")[2], "torchpmc": median_and_range(rates)}
             | ratios.cells("NumPyro", own, slow)
-            | {"Its seeds": str(len(slow))}
-            | ratios.cells("nutpie", own, isolated(nutpie_small, folder, name))
+            | ratios.cells("nutpie", own, fast := isolated(nutpie_small, folder, name))
+            | {"Their seeds": f"{len(slow)}, {len(fast)}"}
         )
 
     print_table(map(row, posteriordb.NAMES))

@@ -14,6 +14,7 @@ import pyro
 import torch
 
 CHAINS = min(os.cpu_count() or 1, 4)
+SECONDS = 25.0  # on one posterior, after which a peer starts no further seed
 DRAWS = 10_000  # over all chains
 
 
@@ -98,5 +99,10 @@ def with_nutpie(name: str, data: list[Any], sites: list[str], seeds: range) -> l
             chains = {site: trace.posterior[site].values for site in sites}
             return Timing(least_ess(chains), seconds, compiling)
 
-        trials = {each: timed(each, seeds.stop).compiled_rate for each in (True, False)}
-        return [timed(max(trials, key=trials.__getitem__), seed) for seed in seeds]
+        trials = {each: timed(each, seeds[0]) for each in (True, False)}
+        best = max(trials, key=lambda each: trials[each].compiled_rate)
+        timings = [trials[best]]
+        for seed in seeds[1:]:
+            if sum(each.seconds - compiling for each in timings) < SECONDS / 2:
+                timings.append(timed(best, seed))
+        return timings
