@@ -165,6 +165,19 @@ def test_a_rugged_landscape_of_the_globals_gets_the_full_search():
         )
 
 
+def test_a_wide_regression_stays_with_the_mixture():
+    generator = torch.Generator().manual_seed(0)
+    X, y = torch.randn(3000, 61, generator=generator, dtype=torch.float64).split(60, 1)
+
+    def model():
+        beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([60]).to_event(1))
+        sigma = pyro.sample("sigma", dist.HalfNormal(1.0))
+        pyro.sample("y", dist.Normal(X @ beta, sigma).to_event(1), obs=y[:, 0])
+
+    result = pmc.sample(pmc.PyroTarget(model), seed=0)
+    assert result.reliable and result.method == "mixture" and result.num_evaluations < 60_000
+
+
 def test_the_globals_can_be_named():
     design = designs.nested()
     result = pmc.sample(design.target, globals=["scale", "intercept"], ess=1000, seed=0)

@@ -68,6 +68,13 @@ def test_the_answers_are_those_of_one_process(folder):
         assert result.reliable and CASES[name]().worst_error(result) < 4
 
 
+def test_the_conditional_and_hamiltonian_methods_share_their_work(folder):
+    effects, chains = (pmc.Result.load(folder / f"{name}.0") for name in ("effects", "chains"))
+    assert (effects.method, chains.method) == ("conditional", "hamiltonian")
+    assert effects.reliable and two_ranks.skewed_effects(60).worst_error(effects) < 4
+    assert chains.reliable and two_ranks.skewed(4).worst_error(chains) < 4
+
+
 def test_one_process_resumes_the_checkpoint_of_two(folder):
     resumed = two_ranks.walks(pmc.Checkpoint(folder / "checkpoint"))
     assert torch.equal(resumed.particles, pmc.Result.load(folder / "walks.0").particles)

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import torch
-from benchmarks.hard_targets import four_modes, normal, skewed
+from benchmarks.hard_targets import four_modes, normal, skewed, skewed_effects
 from torch import distributions as dist
 
 import torchpmc as pmc
@@ -56,6 +56,13 @@ if __name__ == "__main__":
         "em": em(),
         "four_modes": pmc.sample(four_modes().target(), seed=0),
         "skewed": pmc.sample(skewed().target(), seed=0, max_seconds=1e4),
+        "effects": pmc.sample(
+            skewed_effects(60).target(),
+            ess=1000,
+            seed=0,
+            callbacks=[pmc.Checkpoint(folder / "effects")],
+        ),
+        "chains": pmc.sample(skewed(4).target(), ess=1200, method="hamiltonian", seed=0),
     }
     for name, result in results.items():
         result.save(folder / f"{name}.{rank}")

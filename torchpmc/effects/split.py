@@ -27,6 +27,7 @@ SIDE_STEP = 1.5  # a factor of 4.5 in a scale
 USUAL_RANGE = 1e3  # a log density so many times that at the origin would drown small entries
 
 NO_HIERARCHY = "none of its parameters govern the others"
+DENSE = "most of its effects are coupled to each other"
 TOO_MANY_SCALES = "more than a few of its parameters govern the others"
 
 
@@ -91,7 +92,7 @@ def find_splits(
         for split in splits
         if split.structure.num_colours <= MAX_COLOURS and len(split.structure.dense) <= MAX_DENSE
     ]
-    return affordable or "too many of its effects are coupled to each other"
+    return affordable or DENSE
 
 
 def _options(graph: Graph, scales: Graph) -> list[list[int]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..core.errors import PMCError
-from ..effects.split import NO_HIERARCHY
+from ..effects.split import DENSE, NO_HIERARCHY
 from . import tuning
 from .job import Job
 from .state import State
@@ -51,35 +51,32 @@ def reconsidered(job: Job, state: State) -> State:
 
 
 def _next_method(job: Job, state: State) -> str | None:
-    dim, tried = job.run.target.dim, state.tried.split()
-    if state.method == "conditional":
-        if not state.stalled:
-            return None
-        is_flat = state.stalled == NO_HIERARCHY and dim <= tuning.NEARLY_NORMAL_DIM
-        return "mixture" if dim <= tuning.SMALL_DIM or is_flat else "hamiltonian"
-    if (
-        state.method != "mixture"
-        or state.improper
-        or not state.rounds
-        or not _struggles(job, state)
-    ):
+    dim = job.run.target.dim
+    if state.method == "conditional" and state.stalled:
+        may_be_normal = state.stalled in (NO_HIERARCHY, DENSE) and dim <= tuning.NEARLY_NORMAL_DIM
+        return "mixture" if dim <= tuning.SMALL_DIM or may_be_normal else "hamiltonian"
+    if state.method != "mixture" or dim < tuning.MIN_HIERARCHY_DIM or not _struggles(state):
         return None
-    if not (_can_move(job) and _has_gradients(job)):
+    if "conditional" not in state.tried.split():
+        wanted = "conditional"
+    elif dim >= tuning.MIN_HAMILTONIAN_DIM and _is_stuck(job, state):
+        wanted = "hamiltonian"
+    else:
         return None
-    if "conditional" not in tried and tuning.MIN_HIERARCHY_DIM <= dim <= tuning.SMALL_DIM:
-        return "conditional"
+    return wanted if _can_move(job) and _has_gradients(job) else None
+
+
+def _is_stuck(job: Job, state: State) -> bool:
+    dim, last = job.run.target.dim, job.run.history[-1]
     patience = tuning.MIXTURE_PATIENCE * (1 if dim > tuning.SMALL_DIM else 4)
-    last = job.run.history[-1]
-    failing = (
-        state.stage == "fit" and last.ess < tuning.HOPELESS_EFFICIENCY * dim * last.num_particles
-    )
-    stuck = (failing and state.rounds >= patience) or state.refits >= patience
-    return "hamiltonian" if stuck and dim >= tuning.MIN_HAMILTONIAN_DIM else None
+    poor = last.ess < tuning.HOPELESS_EFFICIENCY * dim * last.num_particles
+    return (state.stage == "fit" and poor and state.rounds >= patience) or state.refits >= patience
 
 
-def _struggles(job: Job, state: State) -> bool:
+def _struggles(state: State) -> bool:
     """Whether the mixture needs more work, and has one mode: chains cannot weigh several."""
-    return not state.multimodal and (state.stage == "fit" or (state.fresh and state.refits > 0))
+    unfit = (state.stage == "fit" and state.rounds > 0) or (state.fresh and state.refits > 0)
+    return unfit and not (state.multimodal or state.improper)
 
 
 def _can_move(job: Job) -> bool:

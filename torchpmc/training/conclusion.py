@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 
 from ..core.diagnostics import Iteration, evidence_error, pareto_k, weight_statistics
+from ..core.errors import UnreliableWarning, describe_point, warn
 from ..core.limits import require_memory
 from ..core.weights import log_total
 from ..dynamics.diagnostics import chain_ess
@@ -72,6 +73,21 @@ def conclude(
         annotations=target.annotations(),
         target=target,
     )
+
+
+def warn_about(result: Result, state: State) -> None:
+    """Warn of failed draws that count, of the notes, and of a result that is not reliable."""
+    counted = result.history[-state.num_frozen :]  # all of them, if none is frozen
+    if state.num_failures and (not state.num_frozen or any(each.num_failures for each in counted)):
+        warn(
+            f"The log density was NaN or failed at {state.num_failures:,} points, such as"
+            f" {describe_point(state.failed_point)}. They were given zero weight, which is"
+            ' right only if the target is zero there. on_nan="raise" makes this an error.'
+        )
+    for note in result.notes:
+        warn(note)
+    if result.reasons:
+        warn("The result is not reliable. " + " ".join(result.reasons), UnreliableWarning)
 
 
 def _reuse_bias(state: State, plan: Plan) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ..core.diagnostics import Iteration
-from ..core.errors import PMCError, UnreliableWarning, describe_point, warn
+from ..core.errors import PMCError
 from ..core.limits import require_memory
 from ..core.ranks import Ranks
 from ..core.resampling import shuffled_indices
@@ -22,7 +22,7 @@ from ..kernels import KernelMixture
 from ..results import Result
 from ..results.checks import Circumstances, reasons_for_doubt
 from ..targets import BaseTarget
-from .conclusion import conclude
+from .conclusion import conclude, warn_about
 
 VERIFIED_DRAWS = 8  # each costs a run of the plain model; a faulty short cut shows at most of them
 
@@ -201,7 +201,7 @@ class Run:
                     callback.on_end(self, result)
                 self.close()
         if self.ranks.is_main:
-            self._warn_about(result)
+            warn_about(result, self.state)
         return result
 
     def require_room(self, count: int) -> None:
@@ -265,18 +265,3 @@ class Run:
             reasons += reasons_for_doubt(facts, result)
         spent = result.num_evaluations + self._checks_spent - before
         return replace(result, reasons=(*result.reasons, *reasons), num_evaluations=spent)
-
-    def _warn_about(self, result: Result) -> None:
-        counted = self.history[-self.state.num_frozen :]  # all of them, if none is frozen
-        if self.state.num_failures and (
-            not self.state.num_frozen or any(each.num_failures for each in counted)
-        ):
-            warn(
-                f"The log density was NaN or failed at {self.state.num_failures:,} points, such as"
-                f" {describe_point(self.state.failed_point)}. They were given zero weight, which is"
-                ' right only if the target is zero there. on_nan="raise" makes this an error.'
-            )
-        for note in result.notes:
-            warn(note)
-        if result.reasons:
-            warn("The result is not reliable. " + " ".join(result.reasons), UnreliableWarning)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
+from ..evaluator import Evaluator
 from ..marginal import LaplaceMarginal
 
 STEP_LENGTHS = (5.0, 2.2, 1.0, 0.4, 0.1, 0.01)  # long ones, as Newton creeps up an exponential
@@ -39,9 +40,9 @@ class Modes(NamedTuple):
         return Modes(*(part[chosen] for part in self))
 
 
-def find_modes(marginal: LaplaceMarginal, starts: Tensor, limit: float) -> Modes | None:
-    """The distinct optima, by Newton's method within `limit` evaluations."""
-    like, limit = marginal.effects.scales, limit + marginal.gradient.num_evaluations
+def find_modes(marginal: LaplaceMarginal, starts: Tensor, budget: Evaluator) -> Modes | None:
+    """The distinct optima, by Newton's method as far as the `budget` has room."""
+    like, before = marginal.effects.scales, marginal.gradient.num_evaluations
 
     def heights(points: Tensor) -> Tensor:
         return marginal.log_prob(points.flatten(0, -2).to(like)).double().view(points.shape[:-1])
@@ -51,7 +52,9 @@ def find_modes(marginal: LaplaceMarginal, starts: Tensor, limit: float) -> Modes
     active = active.rows(active.heights.isfinite())
     ended, idle = active.rows([]), torch.zeros_like(active.heights)
     for _ in range(tuning.MAX_GLOBAL_STEPS):
-        if not len(active.points) or marginal.gradient.num_evaluations > limit:
+        if not len(active.points) or not budget.has_room(
+            marginal.gradient.num_evaluations - before
+        ):
             break
         stencil = _stencil(active)
         frames, direction, fitted = _newton(active, heights(active.points[:, None] + stencil))

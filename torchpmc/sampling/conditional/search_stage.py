@@ -9,7 +9,7 @@ from torch import Tensor
 from ...dynamics.gradient import CountedGradient
 from ...effects.laplace import Effects
 from ...effects.predictor import Predictor
-from ...effects.split import Split, find_splits
+from ...effects.split import DENSE, Split, find_splits
 from ...engine.state import Stream
 from ...kernels.laws import Ellipse
 from .. import tuning
@@ -54,6 +54,8 @@ def _prepared(
     probed = [] if given is None else [given[0]]
     reason = "its couplings change from place to place"
     splits = find_splits(target, gradient, job.globals, probed)
+    if not isinstance(splits, str) and _mixture_may_cost_less(job, splits[0], searched):
+        return DENSE, None
     while not isinstance(splits, str) and splits:
         if job.method == "auto" and trials.is_hopeless(
             Effects.first(splits[0], job.like), gradient
@@ -76,6 +78,16 @@ def _prepared(
     return splits if isinstance(splits, str) else reason, tops
 
 
+def _mixture_may_cost_less(job: Job, split: Split, searched: bool) -> bool:
+    """A plain regression has a scale too, but is nearly normal without a Hessian for each draw."""
+    colours, run = split.structure.num_colours, job.run
+    if job.method != "auto" or run.target.dim > tuning.NEARLY_NORMAL_DIM:
+        return False
+    if searched:
+        return run.history[-1].ess * colours > run.history[-1].num_particles
+    return 3 * colours > 2 * len(split.effects)
+
+
 def _located(
     job: Job, split: Split, gradient: CountedGradient, starts: Tensor
 ) -> tuple[Effects, Modes, Tensor] | None:
@@ -84,7 +96,9 @@ def _located(
         return None
     marginal = LaplaceMarginal(Effects.first(split, job.like), gradient, tuning.MARGINAL_TOLERANCE)
     marginal.remember(starts[:, split.columns], starts[:, split.effects])
-    modes = find_modes(marginal, starts[:, split.columns].double(), job.evaluations_left / 2)
+    modes = find_modes(
+        marginal, starts[:, split.columns].double(), job.evaluator(tuning.SEARCH_SHARE)
+    )
     if modes is None:
         return None
     effects, points = marginal.effects, modes.points[: marginal.effects.chunk_size].to(job.like)
