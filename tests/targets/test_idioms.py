@@ -127,3 +127,10 @@ def test_a_chain_needs_no_markov_annotation():
     marked, plain = bind("hidden_markov_model"), PyroTarget(idioms.hidden_markov_model, steps=iter)
     x = points(marked)
     assert_close(plain.log_prob(x), marked.log_prob(x))
+
+
+@pytest.mark.parametrize("name", FAST | SLOW)
+def test_ordinary_float32_data_raise_no_doubt(name):
+    target = bind(name)
+    x = points(target, 8)
+    assert target.doubts(x[target.log_prob(x).isfinite()]) == []

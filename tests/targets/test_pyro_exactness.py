@@ -369,3 +369,19 @@ def test_a_models_own_except_for_an_invalid_distribution_runs(edge):
         target.log_prob(column(-60.0))
         assert target.verify(column(1.0)) == (edge == 0)
     assert target.log_prob(column(-60.0)) == pytest.approx(stats.norm.logpdf(60))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("source", ["prior", "data"])
+def test_float32_that_was_too_coarse_before_the_run_is_doubted(source, dtype):
+    def date(part):
+        return torch.tensor(2459000.3, dtype=dtype if part == source else torch.float64)
+
+    prior = dist.Normal(date("prior"), 0.05)
+
+    def model(y):
+        pyro.sample("y", dist.Normal(pyro.sample("t", prior), 0.05), obs=y)
+
+    draws = 2459000.28 + 0.03 * torch.randn(20, 1, dtype=torch.float64)
+    doubts = PyroTarget(model, date("data")).doubts(draws)
+    assert ["float32" in doubt for doubt in doubts] == [True] * (dtype == torch.float32)

@@ -94,12 +94,7 @@ class PyroTarget(BaseTarget):
         bound = self._for_points(x)
         if not len(x):
             return True
-        if bound._wide is None:
-            narrow = bound._joint.example.dtype != torch.float64
-            bound._wide = (
-                bound._start(torch.float64, bound._joint.chunk_limit) if narrow else bound._joint
-            )
-        wide, was_batched = bound._wide, bound._joint.batched
+        wide, was_batched = bound._in_float64(), bound._joint.batched
         with torch.no_grad(), run_defaults(x.device, torch.float64), seeded(0, device=x.device):
             mended = verification.mend_enumeration(wide, x.double())
             mended |= verification.mend_shortcuts(wide, x.double())
@@ -117,6 +112,7 @@ class PyroTarget(BaseTarget):
 
     def doubts(self, x: Tensor) -> list[str]:
         from .pyro_model.outputs import draws
+        from .pyro_model.startup.precision import rounding_matters
 
         bound = self._for_points(x)
 
@@ -124,7 +120,24 @@ class PyroTarget(BaseTarget):
             with bound._running(seed=0) as joint:
                 return draws.values(joint, points.to(joint.example))[0]
 
-        return saturation_doubts(x, bound.columns(), latents, bound.log_prob)
+        doubts = saturation_doubts(x, bound.columns(), latents, bound.log_prob)
+        wide, given = bound._in_float64(), self._given(self.args, self.kwargs)
+        with torch.no_grad(), run_defaults(x.device, torch.float64), seeded(0, device=x.device):
+            if len(x) and rounding_matters(wide, given, x.double()):
+                doubts.append(
+                    "The model reads float32 numbers whose rounding is not small beside the"
+                    " posterior's width, so digits were lost before the run. Make its data and"
+                    " priors from float64 tensors, or subtract their offset first."
+                )
+        return doubts
+
+    def _in_float64(self) -> Joint:
+        if self._wide is None:
+            narrow = self._joint.example.dtype != torch.float64
+            self._wide = (
+                self._start(torch.float64, self._joint.chunk_limit) if narrow else self._joint
+            )
+        return self._wide
 
     def labelled(self, labels: Mapping[str, Sequence[str]]) -> PyroTarget:
         """A copy that knows the text behind group codes, so that outputs can say `a[Bern]`.

@@ -48,7 +48,8 @@ class Product(Prior):
         if len(kinds) > 1:
             raise PMCError(
                 "The priors mix discrete and continuous parameters, which one kernel cannot move."
-                " Write the model in Pyro: PyroTarget sums finite discrete parameters out."
+                " Use Posterior.from_unit_cube with each prior's ppf, or write the model in Pyro,"
+                " where finite discrete parameters are summed out."
             )
         self.discrete = kinds.pop()
         self.dim = sum(factor.block.size for factor in factors)

@@ -35,10 +35,11 @@ _BITS_SUMMED_PLAINLY = 5  # up to so many switches, every assignment is run
 def plain_log_prob(joint: Joint, x: Tensor) -> Tensor:
     """The plain density at the first rows of `x`: all, unless each takes very long."""
     x = x[: max(_MIN_POINTS, _MAX_OPERATIONS // max(joint.model_operations, 1))]
-    return _plain(joint).run_batch(x)
+    return plainly(joint).run_batch(x)
 
 
-def _plain(joint: Joint) -> Joint:
+def plainly(joint: Joint) -> Joint:
+    """The same density, one point at a time and with no formulas of ours."""
     plain = copy.copy(joint)
     plain.program = copy.copy(joint.program)
     plain.program.plain, plain.batched = True, False
@@ -102,12 +103,12 @@ def mend_failures(joint: Joint) -> bool:
     """Whether the model has its own `except` for points that gave NaN, which now gets to run."""
     if not joint.failures or joint.program.validating:
         return False
-    raising = _plain(joint)
+    raising = plainly(joint)
     program = raising.program
     program.validating, program.guarded, program.forgiving = True, True, False
     points = torch.stack(list(joint.failures))
     joint.failures.clear()
-    if not (raising.run_batch(points).isfinite() & _plain(joint).run_batch(points).isnan()).any():
+    if not (raising.run_batch(points).isfinite() & plainly(joint).run_batch(points).isnan()).any():
         return False
     joint.program, joint.shortcuts = program, joint.shortcuts - {Shortcut.BATCHING}
     arrange(joint)

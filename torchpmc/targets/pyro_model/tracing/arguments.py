@@ -89,6 +89,10 @@ class Arguments:
 
         return Arguments(*self._mapped(convert), self.names, labels)
 
+    def with_data(self, change: Callable[[Any], Any]) -> Arguments:
+        """A copy with `change` applied to each tensor, array or pandas object."""
+        return Arguments(*self._mapped(lambda _, item: change(item)), self.names, self.labels)
+
     def need_double(self) -> bool:
         """Whether float32 would blur any of the data."""
         verdicts = []
