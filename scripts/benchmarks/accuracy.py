@@ -53,7 +53,6 @@ def cost(runs: list[tuple[pmc.Result, float]]) -> dict[str, str]:
     return {
         "Reliable": f"{sum(result.reliable for result, _ in runs)}/{len(runs)}",
         "Evaluations": f"{statistics.median(result.num_evaluations for result, _ in runs):,.0f}",
-        "Seconds": f"{statistics.median(seconds for _, seconds in runs):.2f}",
     }
 
 
