@@ -143,7 +143,7 @@ def dimensions() -> None:
         else:
             case = getattr(hard_targets, family.replace(" ", "_"))(dim)
             target, exact = case.target(), case.log_evidence
-        result, seconds = timed_sample(target, 0)
+        result, seconds = timed_sample(target, 0, max_seconds=30)
         error = result.log_evidence - exact
         return {
             "Target": family,

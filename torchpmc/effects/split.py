@@ -78,7 +78,7 @@ def find_splits(
         return "its density is not finite around the origin of the unconstrained space"
     found = [each for point in points if (each := coupled_pairs(gradient, point)) is not None]
     if len(found) < len(points):
-        return "nearly all of its many coordinates are coupled"
+        return DENSE
     pairs, point = torch.cat(found, 1).unique(dim=1), points[0]
     if given is not None:
         return [Split.of(dim, pairs.new_tensor(given), pairs)]
