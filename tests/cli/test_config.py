@@ -59,6 +59,7 @@ def test_unreadable_configs_are_refused(content, message, tmp_path):
     ("override", "message"),
     [
         ("--trainer.num_partciles 5", "'trainer.num_partciles'. Did you mean 'num_particles'?"),
+        ("--num_particles 5", "Did you mean 'trainer.num_particles'?"),
         ("--tariner.x 5", "Did you mean 'trainer'?"),
         ("--target.modle x", "Did you mean 'model'?"),
         ("--target.args.count 1", "Did you mean 'counts'?"),

@@ -157,6 +157,17 @@ def test_comparing_fits_to_different_data_warns():
             assert pmc.compare({"a": fit, "b": other}).warnings
 
 
+def test_masking_a_row_gives_the_same_data_as_dropping_it():
+    def model(y, seen):
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", dist.Normal(mu, 1.0).mask(seen), obs=y)
+
+    masked, dropped = (Y, torch.arange(30) > 0), (Y[1:], True)
+    first, second = (pmc.PyroTarget(model, *each).annotations() for each in (masked, dropped))
+    assert first.observed == second.observed != {}
+
+
 def test_the_predictive_check_shows_a_misfit():
     pytest.importorskip("matplotlib")
     shares = [

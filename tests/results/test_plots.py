@@ -38,6 +38,15 @@ def test_fifty_parameters_and_fifty_changing_kernels():
     assert figures["alpha"].legends[0].get_texts()[-1].get_text() == " 40 more"
 
 
+def test_the_corner_plot_takes_small_parameters_whole():
+    values = {"u": normals(200, 20), "beta": normals(200, 5), "sigma": normals(200)}
+    bottom_row = made(values).plot()["corner"].axes[-6:]
+    assert [axes.get_xlabel() for axes in bottom_row] == [
+        *(f"beta[{i}]" for i in range(5)),
+        "sigma",
+    ]
+
+
 def test_heavy_tails_do_not_squeeze_the_bulk():
     x = normals(5000, 2)
     for values, label in ((x[:, 0] / x[:, 1], "x"), ((4 * x[:, 0]).exp(), "log₁₀ x")):

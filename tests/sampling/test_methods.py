@@ -178,6 +178,11 @@ def test_a_wide_regression_stays_with_the_mixture():
     assert result.reliable and result.method == "mixture" and result.num_evaluations < 60_000
 
 
+def test_a_dense_normal_too_large_to_probe_singly_stays_with_the_mixture():
+    case = hard_targets.correlated_normal(260)
+    assert_right(pmc.sample(case.target(), seed=0, ess=2000), "mixture", case.log_evidence)
+
+
 def test_the_globals_can_be_named():
     design = designs.nested()
     result = pmc.sample(design.target, globals=["scale", "intercept"], ess=1000, seed=0)

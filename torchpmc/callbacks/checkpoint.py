@@ -70,7 +70,9 @@ class Checkpoint(Callback):
     def _require_same_run(self, run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) -> None:
         before, now = meta["identity"], self._identity
         changed = [
-            f"{key} (was {before.get(key)}, is {now.get(key)})" if key in run.settings else key
+            key
+            if key.startswith(("the target's ", "kernel "))  # digests, which would say nothing
+            else f"{key} (was {before.get(key, 'the default')}, is {now.get(key, 'the default')})"
             for key in {**before, **now}
             if before.get(key) != now.get(key)
         ]

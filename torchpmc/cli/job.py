@@ -28,14 +28,17 @@ class Job:
     """Checks a config's keys, and fills in its defaults. `load` then runs the user's code."""
 
     def __init__(self, config: dict[str, Any]) -> None:
-        self.config = section(config, "", _KEYS)
         toolkit = "kernels" in config or "trainer" in config
+        self.name = "trainer" if toolkit else "sample"
+        defaults = parameters(Trainer if toolkit else sample)[0]
+        for key in config:
+            if key in defaults and key not in _KEYS:
+                raise PMCError(f"Unknown key {key!r}. Did you mean '{self.name}.{key}'?")
+        self.config = section(config, "", _KEYS)
         require(["target", "kernels", "trainer"] if toolkit else ["target"], config, "")
         if (stray := "sample" if toolkit else "weights") in config:
             kind = "has kernels and runs the trainer" if toolkit else "has no kernels"
             raise PMCError(f"This config {kind}, so {stray!r} does not apply. Remove it.")
-        self.name = "trainer" if toolkit else "sample"
-        defaults = parameters(Trainer if toolkit else sample)[0]
         defaults = {k: v for k, v in defaults.items() if k not in ("target", "initial")}
         given = section(config.get(self.name), self.name, defaults)
         require([key for key, value in defaults.items() if value is REQUIRED], given, self.name)

@@ -124,7 +124,7 @@ def _doubts(results: Mapping[str, Result]) -> list[tuple[str, type[Warning]]]:
         message = (
             f"The observations of {listing(others)} are different from those of {known[0]!r}."
             " Evidence compares models of the same data only: use the same rows, on the same scale."
-            " Ignore this if they differ only in order, layout or precision."
+            " Ignore this if they differ only in order or precision."
         )
         doubts.append((message, PMCWarning))
     for name, result in results.items():

@@ -84,6 +84,13 @@ def spread(found: Sequence[Entry], limit: int) -> list[Entry]:
     return [found[at] for at in sorted(sorted(range(len(found)), key=turns.__getitem__)[:limit])]
 
 
+def smallest_first(found: Sequence[Entry], limit: int) -> list[Entry]:
+    """At most `limit` entries, in order: coefficients and scales before long vectors of effects."""
+    sizes = Counter(entry.name for entry in found)
+    ranking = sorted(range(len(found)), key=lambda at: sizes[found[at].name])
+    return [found[at] for at in sorted(ranking[:limit])]
+
+
 def axes_of(
     name: str, shape: Sequence[int], annotations: Annotations
 ) -> list[tuple[str | None, tuple[str, ...] | None]]:

@@ -124,7 +124,8 @@ def sample(
         "reuse": repr(pooling),
     }
     settings |= {} if search_effort == 1 else {"search_effort": float(search_effort)}
-    settings |= {} if method == "auto" else {"method": method, "globals": repr(globals)}
+    settings |= {} if method == "auto" else {"method": method}
+    settings |= {} if globals is None else {"globals": repr(globals)}
     options = RunOptions(callbacks, seed, device, dtype, chunk_size, on_nan)
     feasible = partial(
         _require_feasible, min(tuning.COSTLY_ESS if ess is None else goal, budget.evaluations)

@@ -84,7 +84,9 @@ class PyroTarget(BaseTarget):
         with bound._running(seed=0) as joint:
             dims, labels = axes(joint)
         periodic = {name: each.period for name, each in joint.latents.items() if each.period}
-        observed = {name: digest(data.double()) for name, data in bound.observations().items()}
+        # Masked observations are NaN. Without them, masking a row is the same as dropping it.
+        data = bound.observations()
+        observed = {name: digest(each[~each.isnan()].double()) for name, each in data.items()}
         return Annotations(periodic, dims, labels, observed)
 
     def verify(self, x: Tensor) -> bool:

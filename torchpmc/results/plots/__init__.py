@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...core.files import PathLike, as_path, atomic_path
 from ...core.ranks import is_main_process
-from ..entries import Names, entries, spread
+from ..entries import Names, entries, smallest_first, spread
 from ..extras import require_extra
 from ..record import Record
 
@@ -27,7 +27,9 @@ def draw(
 
     found = entries(result.values, names, result.annotations)
     described = shown.describe(result, found, spread(found, _FOREST), truths, labels)
-    in_corner = spread(found, _CORNER if names is None else _NAMED_CORNER)
+    in_corner = (
+        smallest_first(list(described), _CORNER) if names is None else spread(found, _NAMED_CORNER)
+    )
     total = len(found)
     figures = {"corner": posterior.corner(result, [described[e] for e in in_corner], total)}
     if len(in_corner) < total:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,14 +53,16 @@ def alpha(history: Sequence[Iteration]) -> Figure:
 def convergence(history: Sequence[Iteration]) -> Figure:
     """ESS, the KL estimate and the log evidence of each iteration's own draws."""
     kls = [each.kl for each in history]
-    weighed = [each for each in history if np.isfinite(each.log_evidence)]
+    # Chains repeat their last evidence until they anneal again.
+    runs = (next(same) for _, same in itertools.groupby(history, lambda each: each.log_evidence))
+    weighed = [each for each in runs if np.isfinite(each.log_evidence)]
     count = 1 + bool(np.isfinite(kls).any()) + bool(weighed)  # chains have no weights to give these
     figure = new_figure(max(5.5, 3.5 * count), 3.3)
     ess = figure.add_subplot(1, count, 1)
     steps, marker = [each.index for each in history], _marker(history)
     ess.plot(steps, [each.num_particles for each in history], "_--", color=GREY, label="particles")
     ess.plot(steps, [each.ess for each in history], color=BLUE, marker=marker, label="ESS")
-    ess.set_ylabel("effective sample size")
+    ess.set_ylabel("ESS of each iteration")
     ess.legend(frameon=False)
     _by_iteration(ess)
     if np.isfinite(kls).any():

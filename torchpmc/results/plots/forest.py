@@ -14,7 +14,8 @@ from .shown import Shown
 from .style import BLUE, ORANGE, add_title, literal, new_figure
 
 _PANELS = 12  # each has its own scale; more would make the figure too tall
-_NAMED_ROWS = 40  # a longer panel is sorted, and only some of its rows are named
+_NAMED_ROWS = 100  # a longer panel is sorted, and only some of its rows are named
+_SAMPLED_NAMES = 20  # in such a panel
 _ROW_HEIGHT = 0.17  # inches
 
 
@@ -37,7 +38,7 @@ def forest(result: Record, chosen: Sequence[Shown], total: int) -> Figure:
 
 
 def _named_rows(panel: Sequence[Shown]) -> int:
-    return len(panel) if len(panel) <= _NAMED_ROWS else _NAMED_ROWS // 2
+    return len(panel) if len(panel) <= _NAMED_ROWS else _SAMPLED_NAMES
 
 
 def _panel(axes: Axes, panel: Sequence[Shown]) -> None:
