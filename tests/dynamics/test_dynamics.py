@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import torchpmc as pmc
 from torchpmc.core.diagnostics import weight_statistics
 from torchpmc.core.randomness import seeded
+from torchpmc.dynamics import chains
 from torchpmc.dynamics.annealing import acceptance_ratio, anneal
 from torchpmc.dynamics.diagnostics import chain_ess, drift
 from torchpmc.dynamics.gradient import CountedGradient
@@ -35,6 +36,25 @@ def test_annealing_is_unbiased_in_both_directions(num_steps, turn):
     assert turn == 8 or abs(log_evidence - SKEWED_EVIDENCE) < 4 * se
     log_evidence, se = acceptance_ratio(forward.view(10, -1), reverse.view(10, -1))
     assert abs(log_evidence - SKEWED_EVIDENCE) < 4 * se < 0.25
+
+
+def test_long_paths_take_finer_steps_so_that_their_errors_do_not_add_up(monkeypatch):
+    gradient = CountedGradient(pmc.Target(lambda x: (x / 2 - x.exp()).sum(1), 200))
+    ones = torch.ones(200, dtype=F64)
+
+    def last_gap():
+        with seeded(0):
+            points = torch.distributions.Gamma(ones / 2, 1.0).sample((16,)).log()
+            state = chains.Chains(
+                points, Metric(-2 * ones, 1.8 * ones), annealing_steps=40, steps_per_turn=20
+            )
+            for _ in range(3):
+                state = state.annealed(gradient)
+        return float(state.works[1, -1].median() - state.works[0, -1].median())
+
+    gap = last_gap()
+    monkeypatch.setattr(chains, "FINER_TURNS", 0.0)
+    assert 0 < gap < last_gap() / 2
 
 
 def test_one_turn_of_annealing_cancels_most_of_a_skew():

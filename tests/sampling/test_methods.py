@@ -212,6 +212,20 @@ def test_a_costly_model_stops_early_and_says_so(monkeypatch):
     assert pmc.sample(funnel(40).target(), ess=5000, seed=0).ess >= 5000
 
 
+def test_chains_stop_when_more_draws_cannot_improve_the_evidence(monkeypatch):
+    monkeypatch.setattr(tuning, "ANNEALED_ERROR", 1e-6)
+    options = {"method": "hamiltonian", "ess": 500, "max_evaluations": 100_000}
+    result = pmc.sample(skewed(4).target(), seed=0, **options)
+    assert_right(result, "hamiltonian")
+    assert result.stop_reason == "ess"
+
+
+def test_a_large_mixture_with_no_draws_to_learn_from_is_left_at_once():
+    result = flagged(skewed(150).target(), "short of the goal", max_evaluations=90_000)
+    assert result.method == "hamiltonian"
+    assert sum(not math.isnan(each.kl) for each in result.history) == 1
+
+
 def test_chains_in_two_modes_are_flagged():
     case = hard_targets.mixture(torch.tensor([[-1.5] * 20, [1.5] * 20]), [0.2] * 2, [0.9, 0.1])
     result = flagged(case.target(), "chains disagree", method="hamiltonian", max_evaluations=2e5)

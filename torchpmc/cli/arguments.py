@@ -61,7 +61,8 @@ def read_arguments(
     sources = _sources(entry.get("data"), builder)
     files = [file for file, _ in sources]
     constants, requests = {}, {}
-    for name, value in (given | {name: {} for name in named if name not in given}).items():
+    by_name: dict[str, Any] = {name: {} for name in named if name not in given}
+    for name, value in (given | by_name).items():
         where = joined("target.args", name)
         if isinstance(value, dict) and "class_path" not in value:
             requests[name] = request(name, value, where)

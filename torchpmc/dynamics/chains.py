@@ -21,6 +21,7 @@ ACCEPTANCE = 0.85  # above the usual 0.8, as one step size must serve every chai
 STRAGGLING = 10.0  # sds of a normal's log density: a chain so far below the rest is not in the mass
 WORK_VARIANCE = 1.5  # of a path's log weight: below it, more paths do as well as longer ones
 MAX_ANNEALING_STEPS = 4096
+FINER_TURNS = 0.25  # steps a turn grow as this power of a path's length, as their errors add up
 TRIAL_PATHS = 32  # for each angle of annealing
 
 
@@ -165,11 +166,12 @@ class Chains:
         works = works + self.metric.log_volume
         # For normal log weights, the gap between the two directions equals their variance.
         variance = float((works[1].nanmedian() - works[0].nanmedian()).nan_to_num(math.inf))
-        turns = math.ceil(count * min(max(variance / WORK_VARIANCE, 0.5), 4.0) / turn)
-        longer = min(turns * turn, MAX_ANNEALING_STEPS)
+        growth = min(max(variance / WORK_VARIANCE, 0.5), 4.0, MAX_ANNEALING_STEPS / count)
+        turn = max(turn, min(round(turn * growth**FINER_TURNS), self._safe_turn))
+        longer = min(math.ceil(count * growth / turn), MAX_ANNEALING_STEPS // turn) * turn
         if self.works is not None:
             works = torch.cat([self.works, works], 1)
-        return replace(self, annealing_steps=longer, works=works)
+        return replace(self, annealing_steps=longer, steps_per_turn=turn, works=works)
 
     def packed(self) -> dict[str, Any]:
         """Tensors and JSON values by name."""

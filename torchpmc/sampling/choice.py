@@ -53,7 +53,9 @@ def reconsidered(job: Job, state: State) -> State:
 def _next_method(job: Job, state: State) -> str | None:
     dim = job.run.target.dim
     if state.method == "conditional" and state.stalled:
-        may_be_normal = state.stalled in (NO_HIERARCHY, DENSE) and dim <= tuning.NEARLY_NORMAL_DIM
+        may_be_normal = state.stalled in (NO_HIERARCHY, DENSE) and dim <= tuning.MAX_MIXTURE_DIM
+        if state.rounds and dim > tuning.BLIND_DIM:
+            may_be_normal &= job.run.history[-1].ess >= tuning.BLIND_ESS
         return "mixture" if dim <= tuning.SMALL_DIM or may_be_normal else "hamiltonian"
     if state.method != "mixture" or dim < tuning.MIN_HIERARCHY_DIM or not _struggles(state):
         return None
@@ -69,7 +71,8 @@ def _next_method(job: Job, state: State) -> str | None:
 def _is_stuck(job: Job, state: State) -> bool:
     dim, last = job.run.target.dim, job.run.history[-1]
     patience = tuning.MIXTURE_PATIENCE * (1 if dim > tuning.SMALL_DIM else 4)
-    poor = last.ess < tuning.HOPELESS_EFFICIENCY * dim * last.num_particles
+    bar = min(tuning.HOPELESS_EFFICIENCY * dim, tuning.POOR_EFFICIENCY)
+    poor = last.ess < bar * last.num_particles
     return (state.stage == "fit" and poor and state.rounds >= patience) or state.refits >= patience
 
 

@@ -113,14 +113,21 @@ def _evidence_goal(job: Job) -> float:
     return tuning.ANNEALED_ERROR / math.sqrt(job.goal)
 
 
+def _evidence_is_final(job: Job) -> bool:
+    """Whether log Z has met its goal, or the budget has no room for another path."""
+    chains, error = _chains(job), job.run.history[-1].log_evidence_se
+    too_costly = chains.annealing_cost * len(chains.points) > job.evaluations_left
+    return error <= _evidence_goal(job) or (too_costly and chains.works is not None)
+
+
 def _stop_at_goal(job: Job) -> float | None:
     """The ESS so far; None if the run is over."""
     run, draws = job.run, frozen_draws(job.run.state, job.run.plan)
     (length, count, _), ess = draws.shape, chain_ess(draws)
-    job.expect(draws.shape[:2].numel() * _gradients_per_transition(job) / ess)
+    job.expect(run.num_evaluations / ess)
     run.progress = min(1.0, 0.1 + 0.9 * ess / job.goal)
     mixed = ess >= MIN_ESS_PER_CHAIN * count
-    if ess >= job.goal and mixed and run.history[-1].log_evidence_se <= _evidence_goal(job):
+    if ess >= job.goal and mixed and _evidence_is_final(job):
         job.stop_at_goal(ess)
     elif length >= tuning.PATIENCE and ess < MIN_ESS_PER_CHAIN * count / 2:
         run.stop("not_mixing")

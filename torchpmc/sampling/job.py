@@ -45,7 +45,7 @@ class Job:
         self._cost = 0
         self._pace = math.inf  # evaluations a second, in the last iteration
         self._deadline = math.inf  # the count of evaluations at which the time should run out
-        self._chain_cost = 0.0  # gradients for each effective draw of the Markov chains
+        self._chain_cost = 0.0  # evaluations of any kind for each effective draw of Markov chains
 
     @property
     def like(self) -> Tensor:

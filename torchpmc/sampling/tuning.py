@@ -13,11 +13,11 @@ USUAL_EFFICIENCY = 0.5
 
 # Choosing a method
 SMALL_DIM = 30  # up to here the mixture goes first: its search is the most thorough
-NEARLY_NORMAL_DIM = 300  # and up to here it is tried on a model with no hierarchy
 MIN_HIERARCHY_DIM = 8  # below, the mixture copes even with a funnel
 MIN_HAMILTONIAN_DIM = 13  # below, it copes with skew too
 MIXTURE_PATIENCE = 2  # rounds or refits above SMALL_DIM; four times as many below
 HOPELESS_EFFICIENCY = 0.001  # ESS per draw for each dimension, at which chains cost less
+BLIND_DIM, BLIND_ESS = 100, 5.0  # in more dimensions, EM never recovers from so few draws
 MINOR_MODE = 0.001  # of the mass: chains may leave such a mode out
 MIN_GRADIENT_BUDGET = 5000  # evaluations, below which the other methods cannot even start
 MIN_BUDGET_TO_MOVE = 50_000  # evaluations: about a warm-up

@@ -81,7 +81,7 @@ def _prepared(
 def _mixture_may_cost_less(job: Job, split: Split, searched: bool) -> bool:
     """A plain regression has a scale too, but is nearly normal without a Hessian for each draw."""
     colours, run = split.structure.num_colours, job.run
-    if job.method != "auto" or run.target.dim > tuning.NEARLY_NORMAL_DIM:
+    if job.method != "auto" or run.target.dim > tuning.MAX_MIXTURE_DIM:
         return False
     if searched:
         return run.history[-1].ess * colours > run.history[-1].num_particles

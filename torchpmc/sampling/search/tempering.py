@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal
+from torch.distributions import Distribution
 
 from ...core.diagnostics import effective_sample_size
 from ...core.randomness import standard_normal
 from ...core.resampling import shuffled_indices
+from ...kernels import MultivariateStudentT
 from ..evaluator import Evaluator
 from . import tuning
 
@@ -58,11 +59,11 @@ def temper(evaluator: Evaluator, broad: Distribution, size: int, limit: int) -> 
         log_evidence += float((rise * ratios).logsumexp(0)) - math.log(size)
         rows = shuffled_indices(rise * ratios, size)
         points, heights, ancestors = points[rows], heights[rows], ancestors[rows]
-        normal = _fitted_normal(points)
+        fitted = _fitted_student(points)
         for move in range(moves):
-            if normal is not None and move % 2:
-                trial = normal.sample(torch.Size([size]))
-                odds = normal.log_prob(points) - normal.log_prob(trial)
+            if fitted is not None and move % 2:
+                trial = fitted.sample(torch.Size([size]))
+                odds = fitted.log_prob(points) - fitted.log_prob(trial)
             else:
                 trial, odds = _differential_move(points, stride, spread), torch.zeros_like(heights)
             level = evaluator.heights(trial)
@@ -70,7 +71,7 @@ def temper(evaluator: Evaluator, broad: Distribution, size: int, limit: int) -> 
             gain = beta * (level - heights) + (1 - beta) * (after - before) + odds
             accept = torch.rand_like(gain).log() < gain
             points, heights = trial.where(accept[:, None], points), level.where(accept, heights)
-            if normal is None or not move % 2:
+            if fitted is None or not move % 2:
                 stride *= math.exp(2 * (float(accept.double().mean()) - tuning.ACCEPTANCE))
         if last:
             # The fewer first draws have descendants, the larger the error (Chan and Lai 2013).
@@ -91,11 +92,11 @@ def _next_rise(ratios: Tensor, most: float) -> float:
     return rise
 
 
-def _fitted_normal(points: Tensor) -> Distribution | None:
+def _fitted_student(points: Tensor) -> Distribution | None:
     """Independent proposals from it mix in one step wherever the population is nearly normal."""
     mean = points.mean(0)
     factor, failed = torch.linalg.cholesky_ex((points - mean).T @ (points - mean) / len(points))
-    return None if failed else MultivariateNormal(mean, scale_tril=factor, validate_args=False)
+    return None if failed else MultivariateStudentT(tuning.FITTED_DF, mean, None, factor, False)
 
 
 def _differential_move(points: Tensor, stride: float, spread: Tensor) -> Tensor:

@@ -78,6 +78,7 @@ POPULATION, NOISY_POPULATION = 512, 2048  # under noise it is the whole search
 KEPT_ESS = 0.5  # of the population, at each rise of β
 MAX_TEMPERATURES = 40
 MIN_MOVES, MOVES_PER_DIM = 3, 0.4  # Metropolis steps at each temperature
+FITTED_DF = 100.0  # of the independent proposals: nearly normal, as are the best of them
 ACCEPTANCE = 0.25  # near the best rate for a random walk
 MAX_CLUSTERS = 32
 MIN_CLUSTER_WIDTH = 1e-12  # relative to its place and extent: thousands of times their rounding

@@ -13,6 +13,7 @@ from torch.distributions.transforms import identity_transform
 
 from ...core.copies import moved
 from ...core.errors import PMCError
+from .shapes import shape_after
 from .supports import bijection, innermost
 
 
@@ -29,8 +30,8 @@ class Block:
         try:
             self.discrete = bool(support.is_discrete)
             transform = identity_transform if self.discrete else bijection(support)
-            self._free_shape = tuple(transform.inverse_shape(shape))
-            fits = tuple(transform.forward_shape(self._free_shape)) == shape
+            self._free_shape = shape_after(transform, shape, inverse=True)
+            fits = shape_after(transform, self._free_shape) == shape
         except NotImplementedError:
             raise PMCError(
                 f"The support of {role}, {support}, has no bijection from the real numbers."

@@ -1,4 +1,4 @@
-"""Broadcasting shapes without `torch.broadcast_shapes`, whose first call imports SymPy."""
+"""Shapes without `torch.broadcast_shapes`, whose import of SymPy takes longer than most runs."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.distributions import AffineTransform, ComposeTransform, IndependentTransform, Transform
 
 
 def broadcast_shapes(*shapes: Any) -> torch.Size:
@@ -14,3 +15,17 @@ def broadcast_shapes(*shapes: Any) -> torch.Size:
         return torch.Size(np.broadcast_shapes(*shapes))
     except (TypeError, ValueError, RuntimeError):
         return torch.broadcast_shapes(*shapes)
+
+
+def shape_after(transform: Transform, shape: Any, inverse: bool = False) -> torch.Size:
+    """`transform.forward_shape`, or its `inverse_shape`."""
+    if isinstance(transform, IndependentTransform):
+        return shape_after(transform.base_transform, shape, inverse)
+    if isinstance(transform, ComposeTransform):
+        for part in transform.parts[:: -1 if inverse else 1]:
+            shape = shape_after(part, shape, inverse)
+        return torch.Size(shape)
+    if isinstance(transform, AffineTransform):
+        parts = (getattr(each, "shape", ()) for each in (transform.loc, transform.scale))
+        return broadcast_shapes(shape, *parts)
+    return torch.Size((transform.inverse_shape if inverse else transform.forward_shape)(shape))

@@ -65,6 +65,8 @@ def lower(call: Call) -> Lowered | None:
         return _joined(call, result)
     if call.name in ("matmul", "mv") and len(call.inputs) == 1 and not call.kwargs:
         return _product(*call.args)
+    if call.name == "type_as" and type(first) is Slot and not call.kwargs:
+        return Tensor.type_as, call.args
     if type(first) is not Slot or len(call.inputs) > 1:
         return None
     if call.name in _RESHAPES and not any(isinstance(arg, torch.dtype) for arg in call.args):

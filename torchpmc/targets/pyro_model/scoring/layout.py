@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from ....core.errors import PMCError
+from ...spaces.shapes import shape_after
 from ...spaces.sparse import has_free_form
 from ...spaces.supports import bijection, innermost, is_flat, period, prior_support
 from ..tracing.program import Site
@@ -33,7 +34,7 @@ class Latent:
     def of(cls, site: Site, start: int, used: Tensor | None = None) -> Latent:
         """Lay a site out from column `start`."""
         shape = site.shape
-        free_shape = torch.Size(_transform(site).inverse_shape(shape))
+        free_shape = shape_after(_transform(site), shape, inverse=True)
         size = math.prod(free_shape) if used is None else int(_spread(used, free_shape).sum())
         mask = elementwise(site)[0].mask
         masked = mask is False or (isinstance(mask, Tensor) and used is None and not mask.all())
