@@ -26,7 +26,7 @@ import numpy as np
 
 from .accuracy import timed_sample
 from .black_boxes import PROBLEMS, Problem, narrow_mode
-from .report import print_table
+from .report import print_table, rounded_down
 
 WRONG = 4.0  # stated errors
 NARROW = ((5, 0.3), (5, 0.2), (8, 0.4), (10, 0.5))  # dimensions and widths
@@ -104,7 +104,7 @@ PEERS = ("nautilus", "dynesty")
 class Limits(NamedTuple):
     seeds: int = 5
     peer_seeds: int = 1
-    cap: float = 75.0  # seconds, for each run of a peer
+    cap: float = 120.0  # seconds, for each run of a peer
     jobs: int = 2
     peers: Sequence[str] = PEERS
 
@@ -149,7 +149,7 @@ def cost(runs: list[Outcome], baseline: float | None = None) -> dict[str, str]:
     return {
         "Evaluations": f"{mark}{statistics.median(each.evaluations for each in runs):,.0f}",
         "Seconds": f"{mark}{seconds:.2f}",
-    } | ({} if baseline is None else {"Ratio": f"{mark}{seconds / baseline:,.1f}"})
+    } | ({} if baseline is None else {"Ratio": mark + rounded_down(seconds / baseline)})
 
 
 def against_evidence_samplers(limits: Limits | None = None, names: Sequence[str] = ()) -> None:
@@ -179,12 +179,15 @@ def narrow_modes(limits: Limits | None = None) -> None:
     def row(name: str, sampler: str, runs: list[Outcome]) -> dict[str, str]:
         done = finished(runs)
         found = sum(each.error > -math.log(2) / 2 for each in done)
-        return {"Narrow mode": name, "Sampler": sampler, "Found": f"{found}/{len(done)}"} | cost(
-            runs
-        )
+        return {
+            "Narrow mode": name,
+            "Sampler": sampler,
+            "Found": f"{found}/{len(done)}" if done else "cut off",
+            "Evaluations": cost(runs)["Evaluations"],
+        }
 
     problems = {f"{d} dimensions, width {w}": partial(narrow_mode, d, w) for d, w in NARROW}
-    limits = limits or Limits(seeds=20, peers=PEERS[:1])
+    limits = limits or Limits(seeds=10, cap=400.0)
     print_table(row(*each) for each in outcomes(problems, list(SAMPLERS)[:3:2], limits))
 
 

@@ -11,7 +11,7 @@ from torch.distributions import MultivariateNormal, Normal
 import torchpmc as pmc
 from torchpmc.training.run import Run
 
-from .report import isolated, median_seconds, peak_gigabytes, print_table
+from .report import isolated, median_seconds, peak_gigabytes, print_table, rounded_down
 
 COUNT, DIM, KERNELS = 100_000, 10, 10
 
@@ -74,7 +74,7 @@ def against_pypmc() -> None:
         {
             "EM iteration": name,
             "ms": f"{1e3 * seconds:.0f}",
-            "Ratio": f"{seconds / ours:.1f}",
+            "Ratio": rounded_down(seconds / ours),
             "ESS after ten": f"{ess:,.0f}",
         }
         for name, seconds, ess in rows

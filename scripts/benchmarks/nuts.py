@@ -21,10 +21,10 @@ import torchpmc as pmc
 from . import hierarchical, peers, posteriordb
 from .accuracy import timed_sample
 from .peers import Timing
-from .report import isolated, peak_gigabytes, print_table
+from .report import isolated, peak_gigabytes, print_table, rounded_down
 
 SEEDS = range(5)
-HIERARCHICAL_DRAWS, HIERARCHICAL_CAP = 4000, 60.0
+HIERARCHICAL_DRAWS, HIERARCHICAL_CAP = 4000, 240.0
 
 
 def ours(folder: str, name: str, seed: int) -> Timing:
@@ -65,14 +65,10 @@ def over_seeds(work: Callable[[int], Timing], cap: float | None = None) -> list[
 
 def median_and_range(rates: Iterable[float]) -> str:
     ordered = sorted(rates)
-    low, middle, high = (_rounded(x) for x in (ordered[0], statistics.median(ordered), ordered[-1]))
+    low, middle, high = (
+        rounded_down(x) for x in (ordered[0], statistics.median(ordered), ordered[-1])
+    )
     return middle if len(ordered) == 1 else f"{middle} ({low}–{high})"
-
-
-def _rounded(number: float) -> str:
-    """Down, to three digits or a tenth."""
-    unit = 10.0 ** max(math.floor(math.log10(number)) - 2, -1 if number < 10 else 0)
-    return f"{math.floor(number / unit) * unit:,.{int(number < 10)}f}"
 
 
 class Ratios(dict[str, list[float]]):
@@ -83,15 +79,13 @@ class Ratios(dict[str, list[float]]):
         for column, field in ((peer, "rate"), (f"{peer}, compiled", "compiled_rate")):
             rates = [getattr(each, field) for each in timings]
             self.setdefault(column, []).append(own / statistics.median(rates))
-            cells[column] = f"{median_and_range(rates)}; **{_rounded(self[column][-1])}×**"
+            cells[column] = f"{median_and_range(rates)}; **{rounded_down(self[column][-1])}×**"
         return cells
 
     def print_means(self) -> None:
         for peer, ratios in self.items():
-            mean, least = statistics.geometric_mean(ratios), min(ratios)
-            print(
-                f"Over {peer}: {_rounded(mean)} in the geometric mean, {_rounded(least)} at least"
-            )
+            mean, least = map(rounded_down, (statistics.geometric_mean(ratios), min(ratios)))
+            print(f"Over {peer}: {mean} in the geometric mean, {least} at least")
 
 
 def against_nuts(folder: str) -> None:

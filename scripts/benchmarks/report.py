@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import resource
 import statistics
@@ -20,6 +21,12 @@ def print_table(rows: Iterable[dict[str, str]]) -> None:
         if index == 0:
             print("\n| " + " | ".join(row) + " |\n|" + "---|" * len(row))
         print("| " + " | ".join(row.values()) + " |", flush=True)
+
+
+def rounded_down(number: float) -> str:
+    """To three digits or a tenth."""
+    unit = 10.0 ** max(math.floor(math.log10(number)) - 2, -1 if number < 10 else 0)
+    return f"{math.floor(number / unit) * unit:,.{int(number < 10)}f}"
 
 
 def median_seconds(*works: Callable[[], object], repeats: int = 15) -> list[float]:

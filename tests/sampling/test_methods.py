@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -14,7 +15,13 @@ from benchmarks import designs, hard_targets, hierarchical
 from benchmarks.hard_targets import funnel, normal, skewed, skewed_effects, student
 
 import torchpmc as pmc
+from torchpmc.core.randomness import seeded
+from torchpmc.dynamics.gradient import CountedGradient
+from torchpmc.effects.laplace import Effects
+from torchpmc.effects.split import find_splits
 from torchpmc.sampling import tuning
+from torchpmc.sampling.job import Job
+from torchpmc.sampling.marginal import LaplaceMarginal
 
 POSTERIORDB = Path(__file__).parents[3] / "shared" / "posteriordb"
 pytestmark = pytest.mark.filterwarnings("ignore:The log density was NaN")
@@ -163,6 +170,41 @@ def test_a_rugged_landscape_of_the_globals_gets_the_full_search():
         assert_right(
             pmc.sample(pmc.Target(log_prob, 40), ess=2000, seed=seed), "conditional", exact
         )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_noise_in_a_beta_is_no_mode_of_the_globals(seed):
+    generator = np.random.default_rng(2)
+    trials = generator.integers(0, 30, 80)
+    wins = torch.tensor(generator.binomial(trials, generator.beta(2, 12, 80))).double()
+
+    def model():
+        mean, size = (
+            pyro.sample("mean", dist.Uniform(0.0, 1.0)),
+            pyro.sample("size", dist.Pareto(1.0, 1.5)),
+        )
+        with pyro.plate("groups", 80):
+            chance = pyro.sample("chance", dist.Beta(mean * size, (1 - mean) * size))
+            pyro.sample("wins", dist.Binomial(torch.tensor(trials).double(), chance), obs=wins)
+
+    target = pmc.PyroTarget(model).bind("cpu", torch.float64)
+    gradient = CountedGradient(target)
+    with seeded(seed), torch.no_grad():
+        (split,) = find_splits(target, gradient, ["mean", "size"])
+        effects = Effects.first(split, torch.empty(0, dtype=torch.float64))
+        marginal = LaplaceMarginal(effects, gradient, tuning.MARGINAL_TOLERANCE)
+        far = torch.tensor([-10.0, 45.0]) + 3 * torch.randn(50, 2, dtype=torch.float64)
+        points = torch.cat([far.new_tensor([[-1.7, 2.4]]), far])
+        marginal.remember(points, points[:, :1].expand(-1, 80))
+        heights = marginal.log_prob(points)
+    assert -250 < heights[0] < 0 and heights.argmax() == 0
+
+
+def test_the_check_of_the_globals_keeps_to_the_time_budget(monkeypatch):
+    made, make = [], Job.marginal_evaluator
+    monkeypatch.setattr(Job, "marginal_evaluator", lambda *a: made.append(make(*a)) or made[-1])
+    pmc.sample(funnel(40).target(), ess=500, max_seconds=1000, seed=0)
+    assert made and all(each.budget.seconds <= 500 for each in made)
 
 
 def test_a_wide_regression_stays_with_the_mixture():

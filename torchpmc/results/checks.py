@@ -186,8 +186,9 @@ def _chains_disagree(run: Circumstances, result: Result) -> str | None:
     if result.ess < MIN_ESS_PER_CHAIN * result.num_chains:
         return (
             f"The chains disagree: each gives {result.ess / result.num_chains:.1f} effective draws"
-            f" in {len(draws):,} moves. The posterior may have several modes, a narrow neck or no"
-            " finite mass. Order exchangeable labels, use firmer priors, or raise the budget."
+            f" in {len(draws):,} moves. The posterior may have several modes, a narrow neck, a"
+            " jump or no finite mass. Order exchangeable labels, name a parameter such as a change"
+            " point among the `globals`, use firmer priors, or raise the budget."
         )
     if drift(draws) > MAX_DRIFT:
         return "The chains were still drifting after their warm-up. Let the run go on for longer."

@@ -29,6 +29,10 @@ class Budget:
     def elapsed(self) -> float:
         return time.monotonic() - self.started
 
+    @property
+    def seconds_left(self) -> float:
+        return self.seconds - self.elapsed
+
 
 class Evaluator:
     """Counts evaluations and shares them out over the ranks, which all see the same values."""
@@ -43,6 +47,8 @@ class Evaluator:
     ) -> None:
         self._spend = spend
         self.target, self.like, self.ranks, self.budget = target, like, ranks, budget
+        self.peers = ranks
+        """Who must agree on the time: all ranks, even if the target shares out its own work."""
         self.dim = target.dim
         self.num_evaluations = 0
         self.has_gradients = True
@@ -58,7 +64,7 @@ class Evaluator:
         """Whether `count` more evaluations fit the budget."""
         late = self.budget.elapsed > self.budget.seconds
         over = self.num_evaluations + count > self.budget.evaluations
-        return not (over or (self.budget.seconds < math.inf and self.ranks.any(late)))
+        return not (over or (self.budget.seconds < math.inf and self.peers.any(late)))
 
     def affords(self, count: int) -> bool:
         """The same, for work that is needed: a refusal is remembered."""

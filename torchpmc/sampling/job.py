@@ -102,8 +102,7 @@ class Job:
 
     def evaluator(self, share: float) -> Evaluator:
         """The target for work between iterations, which may use this share of what is left."""
-        seconds = share * (self.budget.seconds - self.budget.elapsed)
-        budget = Budget(int(share * self.evaluations_left), seconds)
+        budget = Budget(int(share * self.evaluations_left), share * self.budget.seconds_left)
         evaluator = Evaluator(self.run.target, self.like, self.run.ranks, budget, self.run.spend)
         evaluator.screen = self._screen
         return evaluator
@@ -124,10 +123,11 @@ class Job:
         """The same for what the mixture draws, to this `tolerance` of Newton's method."""
         if (effects := self.run.state.effects) is None:
             return self.evaluator(share)
-        budget = Budget(int(share * self.allowance / 2))
-        return Evaluator(
-            LaplaceMarginal(effects, self.gradient(), tolerance), self.like, Ranks(), budget
-        )
+        budget = Budget(int(share * self.allowance / 2), share * self.budget.seconds_left)
+        marginal = LaplaceMarginal(effects, self.gradient(), tolerance)
+        evaluator = Evaluator(marginal, self.like, Ranks(), budget)
+        evaluator.peers = self.run.ranks
+        return evaluator
 
     def gradient(self) -> CountedGradient:
         """The target's gradient for work between iterations, at points that all ranks hold."""
@@ -180,7 +180,7 @@ class Job:
         """Stop the run if a budget has no room for another batch."""
         run, budget = self.run, self.budget
         if budget.seconds < math.inf:
-            left = budget.seconds - budget.elapsed
+            left = budget.seconds_left
             more = run.ranks.from_main(lambda: self._pace * left if left > 0 else 0)
             self._deadline = run.num_evaluations + more
         least = tuning.MIN_BATCH * self.draw_cost

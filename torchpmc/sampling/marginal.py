@@ -12,6 +12,7 @@ from ..dynamics.gradient import CountedGradient
 from ..effects.laplace import Effects
 from ..targets import BaseTarget
 from . import tuning
+from .search.rounding import is_steady
 
 
 class LaplaceMarginal(BaseTarget):
@@ -26,7 +27,7 @@ class LaplaceMarginal(BaseTarget):
         self.effects, self.gradient = replace(effects, tolerance=tolerance), gradient
         self._seen = effects.predictor.centre[None][:0]
         self._modes = effects.scales[None][:0]
-        self._best = -math.inf
+        self._best = self._trusted = -math.inf
 
     @property
     def dim(self) -> int:
@@ -71,6 +72,7 @@ class LaplaceMarginal(BaseTarget):
 
     def _log_prob(self, x: Tensor) -> Tensor:
         normal = self.effects.normal(self.gradient, x, self.start_for(x))
+        normal = normal._replace(log_mass=self._screened(x, normal.mean, normal.log_mass))
         if len(self._seen) and (kept := normal.converged & normal.log_mass.isfinite()).any():
             self.remember(x[kept], normal.mean[kept])
             top, row = normal.log_mass.where(kept, -math.inf).max(0)
@@ -79,6 +81,21 @@ class LaplaceMarginal(BaseTarget):
                 scales = scales.where(scales.isfinite() & (scales > 0), self.effects.scales)
                 self._best, self.effects = float(top), replace(self.effects, scales=scales)
         return normal.log_mass
+
+    def _screened(self, x: Tensor, modes: Tensor, log_mass: Tensor) -> Tensor:
+        """-inf for a new height that is rounding noise, as Beta(a, b) gives at a + b = 1e20."""
+        far = x.abs().amax(1) > tuning.FAR_GLOBAL
+        trusted = max(self._trusted, float(log_mass.masked_fill(far, -math.inf).max()))
+        rows = (log_mass > trusted + tuning.SETTLED_HEIGHT).nonzero()[:, 0]
+        points = self.effects.joined(x[rows], modes[rows])
+        # If the highest is sound, the others cannot displace it.
+        if len(rows) and not self._steady(points[log_mass[rows].argmax(), None]):
+            log_mass = log_mass.index_fill(0, rows[~self._steady(points)], -math.inf)
+        self._trusted = max(trusted, float(log_mass.max()))
+        return log_mass
+
+    def _steady(self, points: Tensor) -> Tensor:
+        return is_steady(lambda each: self.gradient(each)[0], points, self.gradient(points)[0])
 
     def _prepare(self, chunk_limit: int | None) -> None:
         """It is made from a bound target."""

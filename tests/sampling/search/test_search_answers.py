@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 
 import numpy as np
 import pyro
@@ -78,6 +79,20 @@ def test_black_boxes(name):
 @pytest.mark.parametrize(("dim", "width"), [(5, 0.35), (8, 0.45), (10, 0.55)])
 def test_a_narrow_mode_that_differs_in_every_coordinate(dim, width):
     solved(black_boxes.narrow_mode(dim, width))
+
+
+@pytest.mark.filterwarnings("ignore::torchpmc.UnreliableWarning")
+@pytest.mark.parametrize("seed", [10, 19, 22])
+def test_modes_of_unlike_widths_prompt_a_search_for_narrower_ones(seed):
+    centres = np.random.default_rng(seed // 2).uniform(-6, 6, (3, 8))
+
+    def log_likelihood(x):
+        parts = map(partial(black_boxes.normal, x), centres, (0.3, 0.5, 0.7))
+        return np.logaddexp.reduce(list(parts))
+
+    target = pmc.Posterior.from_unit_cube(lambda u: 20 * u - 10, log_likelihood, 8, vectorized=True)
+    result = pmc.sample(target, seed=seed, ess=2000)
+    assert abs(result.log_evidence - math.log(3 / 20**8)) < 4 * result.log_evidence_se
 
 
 def test_more_effort_finds_a_narrower_mode_and_says_so():

@@ -53,7 +53,7 @@ def search(evaluator: Evaluator, initial: Any, wishes: Wishes) -> Findings:
         work.temper()
         count = work.census()
     if not improper:
-        count = work.saturate(count)
+        count = work.saturate(work.look_for_narrower(count))
     kept = count.isolated | ((~count.isolated).cumsum(0) <= tuning.MAX_CONNECTED_MODES)
     room = max(tuning.MAX_STARTS, tuning.MAX_MODE_NUMBERS // evaluator.dim**2)
     modes = count.modes.select(kept).select(slice(min(room, tuning.MAX_MODES)))
@@ -151,6 +151,16 @@ class _Search:
                 left = self.effort.limit - self.evaluator.num_evaluations
                 self.follow_paths(min(plan.paths, max(0, left) // (2 * tuning.NUM_STOPS)))
                 count, plan = self.census(), plan._replace(paths=self.effort.growth * plan.paths)
+        return count
+
+    def look_for_narrower(self, count: Census) -> Census:
+        """Modes of unlike widths hint at narrower ones: follow paths until none turns up."""
+        paths, known = self.effort.paths, 1
+        while count.uneven and count.resolved and count.isolated.sum() > known:
+            known, paths = int(count.isolated.sum()), self.effort.growth * paths
+            left = self.effort.limit - self.evaluator.num_evaluations
+            self.follow_paths(min(paths, max(0, left) // (2 * tuning.NUM_STOPS)))
+            count = self.census()
         return count
 
     def findings(self, modes: Peaks) -> Findings:

@@ -49,12 +49,16 @@ class RoundingScreen(NamedTuple):
             rows = rows[((points[rows] < self.box[0]) | (points[rows] > self.box[1])).any(1)]
         if not len(rows):
             return heights
-        eps, own = torch.finfo(points.dtype).eps, heights[rows]
-        # Noise takes few values, so one nudge often leaves it as it was. These are all different.
-        count, dim = tuning.NUM_NUDGES, points.shape[1]
-        pattern = torch.arange(1, count * dim + 1, device=points.device).to(points).square().sin()
-        factors = 1 + tuning.NUDGE * eps * pattern.view(count, 1, dim)
-        nudged = log_prob((points[rows] * factors).flatten(0, 1))
-        tolerance = tuning.MAX_NUDGE_CHANGE + 100 * tuning.NUDGE * eps * own.abs()
-        steady = ((nudged.view(count, -1) - own).abs() < tolerance).all(0)
+        steady = is_steady(log_prob, points[rows], heights[rows])
         return heights.index_fill(0, rows[~steady], -math.inf)
+
+
+def is_steady(log_prob: Callable[[Tensor], Tensor], points: Tensor, heights: Tensor) -> Tensor:
+    """Whether each point keeps its height when its last few digits are nudged."""
+    # Noise takes few values, so one nudge often leaves it as it was. These are all different.
+    eps, count, dim = torch.finfo(points.dtype).eps, tuning.NUM_NUDGES, points.shape[1]
+    pattern = torch.arange(1, count * dim + 1, device=points.device).to(points).square().sin()
+    factors = 1 + tuning.NUDGE * eps * pattern.view(count, 1, dim)
+    nudged = log_prob((points * factors).flatten(0, 1))
+    tolerance = tuning.MAX_NUDGE_CHANGE + 100 * tuning.NUDGE * eps * heights.abs()
+    return ((nudged.view(count, -1) - heights).abs() < tolerance).all(0)

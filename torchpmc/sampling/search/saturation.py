@@ -31,6 +31,12 @@ class Census(NamedTuple):
         return self.rival_hits >= tuning.WANTED_HITS
 
     @property
+    def uneven(self) -> bool:
+        """Whether separate modes differ much in volume."""
+        volumes = self.modes.log_volumes[self.isolated & self.modes.smooth]
+        return len(volumes) > 1 and float(volumes.max() - volumes.min()) > tuning.UNEVEN_VOLUMES
+
+    @property
     def saturated(self) -> bool:
         return self.resolved and self.unseen < tuning.UNSEEN_ALARM
 

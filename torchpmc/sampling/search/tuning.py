@@ -68,6 +68,7 @@ RUGGED_OPTIMA = 16  # so many local optima make a landscape rugged, whatever the
 NARROW_QUANTILE = 0.25  # of their volumes: narrow, yet not one degenerate optimum
 MAX_NARROWING = 30.0
 WANTED_HITS, MIN_HITS = 8.0, 4.0  # a narrow rival is then missed once in 3,000 and in 50 times
+UNEVEN_VOLUMES = 2.0  # log: a further factor of seven would leave a basin that few starts meet
 GIVEN_HITS = 10.0  # for a start at the user's own point, which no sweep need find again
 MAX_OPTIMA = 2048  # remembered; comparing them costs their square
 MAX_MODES, MAX_MODE_NUMBERS = 1024, 200_000  # components, and components × dim²
