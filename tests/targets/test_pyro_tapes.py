@@ -92,6 +92,20 @@ def test_random_models_have_pyros_density(sites, latent_power, data_power):
     assert_as_pyro(model, lambda _: torch.randn(10, 4).double() * units, switches)
 
 
+def test_a_temporary_is_overwritten_only_if_nothing_reads_it_again():
+    data = torch.linspace(-1, 1, 100).double()
+
+    def model():
+        a, b = normal("a"), normal("b")
+        viewed, reused = (a * data).exp(), (b * data).exp()
+        view = viewed.reshape(10, 10)
+        chain = ((viewed + 1).log() - (reused * 2).sqrt() + reused).square()
+        factor("all", -(chain.reshape(10, 10) * view).sum() / 100)
+
+    replay = assert_as_pyro(model)._joint.tape.ways[0].results
+    assert any(a[0] is not b[0] for a, b in zip(replay._steps, replay._lean_steps, strict=True))
+
+
 def garch(steps):
     mu, shock, memory = normal("mu"), positive("shock"), sample("memory", dist.Beta(2.0, 2.0))
     scale = torch.tensor(0.5)

@@ -12,13 +12,12 @@ from torch import Tensor
 
 from ...calling.guards import writes_in_place
 from .lowering import Lowered, lower
+from .overwriting import Step, overwriting
 from .tape import Call, Slot, Tape
 
 _VMAP_COST = 12  # entering vmap costs about what lowering saves on this many calls
 _FEW_POINTS = 8  # below which points side by side leave the vector registers empty
 _LARGE = 1000  # elements to a call, from which that matters more than Python's overhead
-
-Step = tuple[Callable[..., Any], tuple[Any, ...], tuple[Slot | None, ...]]
 
 
 class Replay:
@@ -32,6 +31,7 @@ class Replay:
         self._large = sum(tape.elements) > _LARGE * len(tape.calls)
         self._registers: list[Any] = [None]
         self._steps: list[tuple[Callable[..., Any], Callable[[list[Any]], Any], Any]] = []
+        self._lean_steps = self._steps
         self._outputs: dict[str, int] = {}
         if tape.pure and not any(writes_in_place(call.name) for call in tape.calls):
             self._allocate(self._lowered())
@@ -40,9 +40,10 @@ class Replay:
         if not self._steps or (self._large and len(x) < _FEW_POINTS):
             return self.tape(x.clone())
         registers = self._registers.copy()
-        with torch.inference_mode(not (x.requires_grad and torch.is_grad_enabled())):
+        gradients = x.requires_grad and torch.is_grad_enabled()
+        with torch.inference_mode(not gradients):
             registers[0] = x.T.contiguous()
-            for function, fetch, result in self._steps:
+            for function, fetch, result in self._steps if gradients else self._lean_steps:
                 if type(result) is int:
                     registers[result] = function(*fetch(registers))
                 else:
@@ -98,6 +99,8 @@ class Replay:
             fetch = itemgetter(*sources if len(args) > 1 else [slice(sources[0], sources[0] + 1)])
             targets = places[results] if type(results) is Slot else [places[slot] for slot in many]
             self._steps.append((function, fetch, targets))
+        lean = zip(overwriting(steps, kept.values()), self._steps, strict=True)
+        self._lean_steps = [(function, *step[1:]) for function, step in lean]
         if steps:
             self._outputs = {name: places[slot] for name, slot in kept.items()}
 
