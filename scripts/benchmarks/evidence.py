@@ -104,7 +104,7 @@ PEERS = ("nautilus", "dynesty")
 class Limits(NamedTuple):
     seeds: int = 5
     peer_seeds: int = 1
-    cap: float = 120.0  # seconds, for each run of a peer
+    cap: float = 480.0  # seconds, for each run of a peer
     jobs: int = 2
     peers: Sequence[str] = PEERS
 
