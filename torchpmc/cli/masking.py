@@ -24,6 +24,7 @@ from torch.distributions import Independent, biject_to
 from ..core.errors import PMCError, warn
 from ..core.randomness import seeded
 from ..targets.calling.guards import run_defaults, validation
+from ..targets.spaces.shapes import shape_after
 from ..targets.spaces.supports import unwrapped
 
 _POINTS = 3  # at which the model is tried, as a dependence may vanish at one by chance
@@ -110,7 +111,7 @@ class _AtRandomPoint(Messenger):
             return
         if not fn.support.is_discrete:  # an improper prior cannot be sampled
             transform = biject_to(fn.support)
-            shape = transform.inverse_shape(fn.batch_shape + fn.event_shape)
+            shape = shape_after(transform, fn.batch_shape + fn.event_shape, inverse=True)
             msg["value"] = transform(torch.randn(shape) / 2)
 
     def _pyro_post_sample(self, msg: Any) -> None:

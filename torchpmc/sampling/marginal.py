@@ -87,10 +87,11 @@ class LaplaceMarginal(BaseTarget):
         far = x.abs().amax(1) > tuning.FAR_GLOBAL
         trusted = max(self._trusted, float(log_mass.masked_fill(far, -math.inf).max()))
         rows = (log_mass > trusted + tuning.SETTLED_HEIGHT).nonzero()[:, 0]
-        points = self.effects.joined(x[rows], modes[rows])
-        # If the highest is sound, the others cannot displace it.
-        if len(rows) and not self._steady(points[log_mass[rows].argmax(), None]):
-            log_mass = log_mass.index_fill(0, rows[~self._steady(points)], -math.inf)
+        if len(rows):
+            points = self.effects.joined(x[rows], modes[rows])
+            # If the highest is sound, the others cannot displace it.
+            if not self._steady(points[log_mass[rows].argmax(), None]):
+                log_mass = log_mass.index_fill(0, rows[~self._steady(points)], -math.inf)
         self._trusted = max(trusted, float(log_mass.max()))
         return log_mass
 

@@ -148,8 +148,7 @@ class _Search:
             # A mode that only paths have found can only be found again by more of them.
             few = count.modes.size <= tuning.PATH_ORIGINS and count.resolved
             if few and count.unseen > tuning.UNSEEN_LIMIT:
-                left = self.effort.limit - self.evaluator.num_evaluations
-                self.follow_paths(min(plan.paths, max(0, left) // (2 * tuning.NUM_STOPS)))
+                self._follow_more_paths(plan.paths)
                 count, plan = self.census(), plan._replace(paths=self.effort.growth * plan.paths)
         return count
 
@@ -158,8 +157,7 @@ class _Search:
         paths, known = self.effort.paths, 1
         while count.uneven and count.resolved and count.isolated.sum() > known:
             known, paths = int(count.isolated.sum()), self.effort.growth * paths
-            left = self.effort.limit - self.evaluator.num_evaluations
-            self.follow_paths(min(paths, max(0, left) // (2 * tuning.NUM_STOPS)))
+            self._follow_more_paths(paths)
             count = self.census()
         return count
 
@@ -174,6 +172,11 @@ class _Search:
             self.noise,
             bool(self.wishes.frugal),
         )
+
+    def _follow_more_paths(self, wanted: int) -> None:
+        """As many of them as fit half of what the search has left."""
+        left = max(0, self.effort.limit - self.evaluator.num_evaluations)
+        self.follow_paths(min(wanted, left // (2 * tuning.NUM_STOPS)))
 
     def _start_screening(self, prior: Tensor) -> None:
         """Screen out rounding noise from now on, and from the sweep. True noise is let through."""

@@ -96,7 +96,9 @@ def _fitted_student(points: Tensor) -> Distribution | None:
     """Independent proposals from it mix in one step wherever the population is nearly normal."""
     mean = points.mean(0)
     factor, failed = torch.linalg.cholesky_ex((points - mean).T @ (points - mean) / len(points))
-    return None if failed else MultivariateStudentT(tuning.FITTED_DF, mean, None, factor, False)
+    if failed:
+        return None
+    return MultivariateStudentT(tuning.FITTED_DF, mean, scale_tril=factor, validate_args=False)
 
 
 def _differential_move(points: Tensor, stride: float, spread: Tensor) -> Tensor:

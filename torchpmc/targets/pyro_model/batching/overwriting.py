@@ -6,7 +6,7 @@ operands, so this is for densities without gradients.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -23,17 +23,15 @@ _FRESH = {"add", "sub", "mul", "div", "neg", "abs", "square", "sqrt", "exp", "lo
 _MIN_ELEMENTS = 64  # for each point; below it the check at each call costs more than it saves
 
 
-def overwriting(steps: list[Step], kept: Collection[Slot]) -> list[Callable[..., Any]]:
-    """Each step's function, or one that reuses an operand. The slots `kept` are never reused."""
-    last_use: dict[Slot, int] = {}
-    own, shared = set(), set(kept)
-    for at, (function, args, result) in enumerate(steps):
-        slots = [arg for arg in args if type(arg) is Slot]
-        last_use |= dict.fromkeys(slots, at)
+def overwriting(steps: list[Step], last_use: dict[Slot, int]) -> list[Callable[..., Any]]:
+    """Each step's function, or one that reuses an operand whose `last_use` is that step."""
+    own: set[Slot] = set()
+    shared: set[Slot] = set()
+    for function, args, result in steps:
         if _is_fresh(function, args):
             own.add(result)
         else:
-            shared.update(slots)  # its result may be a view of them
+            shared.update(arg for arg in args if type(arg) is Slot)  # the result may be a view
     spare, functions = own - shared, []
     for at, (function, args, result) in enumerate(steps):
         for position, arg in enumerate(args):

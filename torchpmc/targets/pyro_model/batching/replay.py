@@ -99,7 +99,7 @@ class Replay:
             fetch = itemgetter(*sources if len(args) > 1 else [slice(sources[0], sources[0] + 1)])
             targets = places[results] if type(results) is Slot else [places[slot] for slot in many]
             self._steps.append((function, fetch, targets))
-        lean = zip(overwriting(steps, kept.values()), self._steps, strict=True)
+        lean = zip(overwriting(steps, last_use), self._steps, strict=True)
         self._lean_steps = [(function, *step[1:]) for function, step in lean]
         if steps:
             self._outputs = {name: places[slot] for name, slot in kept.items()}
