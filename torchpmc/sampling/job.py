@@ -39,6 +39,7 @@ class Job:
     reuse: bool | None = None  # None leaves it to the search
     method: str = "auto"
     globals: Sequence[str | int] | None = None
+    evidence: bool = True  # whether to spend on log Z where that costs extra
 
     def __post_init__(self) -> None:
         self._screen: RoundingScreen | None = None

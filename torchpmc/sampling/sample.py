@@ -63,6 +63,8 @@ def sample(
     max_seconds: float | None = None,
     search_effort: float = 1.0,
     reuse: bool | None = None,
+    evidence: bool = True,
+    compile: bool | None = None,
     callbacks: Iterable[Callback] = (),
     device: str | torch.device = "cpu",
     dtype: torch.dtype = torch.float64,
@@ -91,6 +93,8 @@ def sample(
             budget. `result.search_resolution` says how small a share of the prior it could see.
         reuse: Spare evaluations: search less widely at first, and also count recent adaptation
             draws in the estimates. The default does so if they are slow or the budget is small.
+        evidence: False spends nothing on log Z where that costs extra, as it does for chains.
+        compile: Whether to compile the density. The default does so if the run is long enough.
         seed, callbacks, device, dtype, chunk_size, on_nan: As in `Trainer`.
 
     >>> from torchpmc import Target
@@ -109,8 +113,11 @@ def sample(
     if max_seconds is not None:
         _require_positive("max_seconds", max_seconds)
     _require_positive("search_effort", search_effort)
-    if not (reuse is None or isinstance(reuse, bool)):
-        raise PMCError(f"reuse must be True, False or None, not {reuse!r}.")
+    for name, value in (("reuse", reuse), ("compile", compile)):
+        if not (value is None or isinstance(value, bool)):
+            raise PMCError(f"{name} must be True, False or None, not {value!r}.")
+    if not isinstance(evidence, bool):
+        raise PMCError(f"evidence must be True or False, not {evidence!r}.")
     if max_evaluations is None:
         least = tuning.MIN_DEFAULT_BUDGET * max(1, search_effort)
         max_evaluations = int(max(least, tuning.EVALUATIONS_PER_DRAW * goal))
@@ -126,13 +133,15 @@ def sample(
     settings |= {} if search_effort == 1 else {"search_effort": float(search_effort)}
     settings |= {} if method == "auto" else {"method": method}
     settings |= {} if globals is None else {"globals": repr(globals)}
-    options = RunOptions(callbacks, seed, device, dtype, chunk_size, on_nan)
+    options = RunOptions(callbacks, seed, device, dtype, chunk_size, on_nan, compile)
     feasible = partial(
         _require_feasible, min(tuning.COSTLY_ESS if ess is None else goal, budget.evaluations)
     )
     with options.open_run(target, None, settings, feasible, reuse=pooling) as run:
         given = None if ess is None else goal
-        job = Job(run, given, budget, initial, float(search_effort), reuse, method, globals)
+        job = Job(
+            run, given, budget, initial, float(search_effort), reuse, method, globals, evidence
+        )
         state = _run_stages(job, State(**run.memory) if run.memory else choice.first_state(job))
         return run.result(partial(METHODS[state.method].review, job, state))
 

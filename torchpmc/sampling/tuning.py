@@ -110,18 +110,3 @@ MIN_EFFECTS_EFFICIENCY = 0.25  # below, the tail of the weights is too heavy
 MAX_COST = 200  # evaluations a draw, at which Hamiltonian moves are cheaper
 CONDITIONAL_ROUNDS = 4  # by then the globals mostly fit
 LUCKY_EFFECTS = 0.7  # in log weight: twice what the globals alone would have had
-
-# The Hamiltonian method
-MIN_CHAINS, GRADIENTS_PER_CHAIN = 16, 3000  # a small budget gets fewer chains, not shorter ones
-CHAIN_JITTER = 1e-3  # relative, around a known mode: the first metric needs some spread
-STEP_SIZES, TRAJECTORY_LENGTHS = (1.0, 0.5), (2, 4, 8, 16, 32, 64, 128)
-FIRST_MOVE = "4x1"  # short, as the first metric is poor
-CAUTIOUS_MOVES, CAUTIOUS_SHARE = ("8x0.5",), 0.08  # frees a chain from where full steps all fail
-WARM_UP_TRANSITIONS = 12  # a round
-MIN_WARM_UP, MAX_WARM_UP = 4, 25  # rounds
-WARM_UP_UNREST = 0.7  # the metric's largest log stretch: a factor of two costs little
-WARM_UP_DRIFT = 3.0  # standard errors of the mean log density
-MIN_TRANSITIONS = 4  # between paths of annealing
-ANNEALED_ERROR = 2.5  # of log Z, times √ESS: annealing then costs about what the draws do
-PATIENCE = 600  # transitions, after which chains that disagree are given up
-MAX_RESTARTS = 3

@@ -30,7 +30,9 @@ class RunOptions:
         dtype: torch.dtype,
         chunk_size: int | None,
         on_nan: str,
+        compile: bool | None = None,
     ) -> None:
+        self.compile = compile
         self.callbacks = checked_callbacks(callbacks)
         self.seed = None if seed is None else whole_number("seed", seed, minimum=0)
         self.device = available_device(device)

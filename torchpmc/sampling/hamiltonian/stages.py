@@ -1,50 +1,39 @@
-"""The method "hamiltonian": Markov chains for the posterior, and annealing for the evidence."""
+"""Warming the chains up, freezing them and drawing."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
-import torch
-
-from ..adaptation import MixtureWeights
-from ..dynamics.chains import Chains
-from ..dynamics.diagnostics import chain_ess, drift
-from ..engine.markov import frozen_draws, moves_of
-from ..engine.start import scattered
-from ..engine.state import Stream
-from ..kernels import KernelMixture
-from ..kernels.hamiltonian import Hamiltonian
-from ..results import Result
-from ..results.checks import MAX_DIVERGENT, MAX_DRIFT, MIN_ESS_PER_CHAIN
+from ...adaptation import MixtureWeights
+from ...dynamics.chains import Chains
+from ...dynamics.diagnostics import chain_ess, drift
+from ...engine.markov import frozen_draws, moves_of
+from ...kernels import KernelMixture
+from ...kernels.hamiltonian import Hamiltonian
+from ...results import Result
+from ...results.checks import MAX_DIVERGENT, MAX_DRIFT, MIN_ESS_PER_CHAIN
+from ..job import Job
+from ..state import State
+from ..tuning import CHEAP_WORK, MAX_BATCH_NUMBERS, OVERSHOOT
 from . import tuning
-from .job import Job
-from .state import State
 
 
-def search(job: Job, state: State) -> State:
-    """Scatter the chains, half of them where the user or an earlier method saw mass."""
-    run, like = job.run, job.like
-    count = tuning.NUM_CHAINS // (2 if job.work > tuning.CHEAP_WORK else 1)
-    count = max(
+def num_chains(job: Job) -> int:
+    count = tuning.NUM_CHAINS // (2 if job.work > CHEAP_WORK else 1)
+    return max(
         tuning.MIN_CHAINS, int(min(count, job.evaluations_left / tuning.GRADIENTS_PER_CHAIN))
     )
-    with job.stream(Stream.SEARCH):
-        points = scattered(count, run.target.dim, like)
-        if (known := job.starting_points(count // 2)) is not None:
-            points[: len(known)] = known.to(like)
-        elif state.seen is not None:
-            hosts = state.seen[torch.arange(count // 2, device=like.device) % len(state.seen)]
-            points[: count // 2] = hosts * (1 + tuning.CHAIN_JITTER * points[: count // 2])
-        chains = Chains.at(points, job.gradient())
+
+
+def first_moves(job: Job) -> KernelMixture:
     kernels = {
         f"{length}x{size:g}": Hamiltonian(length, size)
         for size in tuning.STEP_SIZES
         for length in tuning.TRAJECTORY_LENGTHS
     }
     weights = [name == tuning.FIRST_MOVE for name in kernels]
-    run.restart(KernelMixture(kernels, weights).to(like), chains=chains)
-    return state.anew(stage="fit")
+    return KernelMixture(kernels, weights).to(job.like)
 
 
 def fit(job: Job, state: State) -> State:
@@ -76,7 +65,7 @@ def draw(job: Job, state: State) -> State:
     if (ess := _stop_at_goal(job)) is None:
         return state
     length = sum(map(len, run.state.batches[-run.state.num_frozen :])) / len(chains.points)
-    wanted = min(length * (tuning.OVERSHOOT * job.goal / ess - 1), length / 2)
+    wanted = min(length * (OVERSHOOT * job.goal / ess - 1), length / 2)
     # The error of log Z is kept in step with the ESS, whose goal is not yet certain.
     on_track = (
         run.history[-1].log_evidence_se <= _evidence_goal(job) * max(1, job.goal / ess) ** 0.5
@@ -90,7 +79,7 @@ def draw(job: Job, state: State) -> State:
 
 def review(job: Job, state: State, result: Result) -> Result:
     """The checks of chains apply to every run of them, so only the goal is left."""
-    return replace(result, reasons=job.shortfall(result), search_resolution=state.search_resolution)
+    return replace(result, reasons=job.shortfall(result))
 
 
 def _chains(job: Job) -> Chains:
@@ -106,7 +95,7 @@ def _gradients_per_transition(job: Job) -> float:
 def _affordable(job: Job, wanted: float) -> int:
     count, dim = _chains(job).points.shape
     allowed = job.evaluations_left / (2 * count * _gradients_per_transition(job))
-    return max(2, int(min(math.ceil(wanted), allowed, tuning.MAX_BATCH_NUMBERS / (count * dim))))
+    return max(2, int(min(math.ceil(wanted), allowed, MAX_BATCH_NUMBERS / (count * dim))))
 
 
 def _evidence_goal(job: Job) -> float:
