@@ -112,6 +112,24 @@ def test_the_ess_of_chains_follows_their_autocorrelation():
     assert chain_ess(draws) < 2100
 
 
+@pytest.mark.parametrize("depth", [0.0, 300.0])
+def test_warm_up_drops_low_chains_only_if_their_mode_has_no_mass(depth):
+    def log_prob(x):
+        broad, narrow = normal(x - 10) - depth, normal(x / 0.2) - 100 * math.log(0.2)
+        return torch.logaddexp(broad, narrow)
+
+    gradient, moves = CountedGradient(pmc.Target(log_prob, 100)), [chains.Move(4, 1.0)] * 8
+    with seeded(0):
+        points = 0.2 * torch.randn(64, 100, dtype=F64)
+        points[:10] = 10 + 5 * points[:10]
+        state = chains.Chains.at(points, gradient)
+        for _ in range(2):
+            state = state.warmed(gradient, moves, moves[:1], 100)[0]
+    assert int((state.points.mean(1) > 5).sum()) == (0 if depth else 10)
+    state = chains.Chains.unpacked(state.packed())
+    assert state.dropped.mean(1).round().tolist() == [10] * 10 if depth else state.dropped is None
+
+
 def test_a_trainer_runs_hamiltonian_kernels(device):
     case, moves = skewed(20), {str(n): pmc.Hamiltonian(n) for n in (1, 8, 64)}
     trainer = pmc.Trainer(64, 16, seed=0, device=device)

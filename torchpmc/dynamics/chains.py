@@ -19,6 +19,7 @@ from .metric import Metric
 
 ACCEPTANCE = 0.85  # above the usual 0.8, as one step size must serve every chain
 STRAGGLING = 10.0  # sds of a normal's log density: a chain so far below the rest is not in the mass
+MAX_DROPPED = 256  # points kept of dropped chains: the latest, which had come nearest to settling
 WORK_VARIANCE = 1.5  # of a path's log weight: below it, more paths do as well as longer ones
 MAX_ANNEALING_STEPS = 4096
 FINER_TURNS = 0.25  # steps a turn grow as this power of a path's length, as their errors add up
@@ -52,6 +53,7 @@ class Chains:
     steps_per_turn: int = 0
     works: Tensor | None = None  # `[2, paths, chains]`: toward the target, and back
     divergences: int = 0  # since the chains were frozen
+    dropped: Tensor | None = None  # `[n, dim]`: where warm-up has given chains up
 
     @classmethod
     def at(cls, points: Tensor, gradient: Gradient) -> Chains:
@@ -94,18 +96,20 @@ class Chains:
             trail.append(position)
         white, levels, slopes = (torch.stack(parts) for parts in zip(*trail, strict=True))
         window = Window(self.metric.points(white), levels, 0)
-        kept = _in_the_mass(levels, white.shape[2])
+        kept = _in_the_mass(levels, slopes)
         recent = slice(0 if self.unrest < 1 else len(moves) // 2, None)
         metric, unrest = self.metric.refitted(
             white[recent, kept].flatten(0, 1), slopes[recent, kept].flatten(0, 1), self.rounds > 0
         )
-        points = window.points[-1]
+        points, dropped = window.points[-1], self.dropped
         if len(kept) < len(points):
+            lost = points[levels[-1].isfinite().index_fill(0, kept, False)]
+            dropped = torch.cat([lost] if dropped is None else [dropped, lost])[-MAX_DROPPED:]
             hosts = kept[torch.randint(len(kept), (len(points),), device=kept.device)]
             points, unrest = points[hosts.index_copy(0, kept, kept)], max(unrest, 1.0)
         found = self._rewards(whitened, position.rows(kept), step_size, offered, room)
         chains = Chains(points, metric, step_size, self.acceptance, self.rounds + 1, unrest)
-        return chains, window, found
+        return replace(chains, dropped=dropped), window, found
 
     def moved(self, gradient: Gradient, moves: Sequence[Move]) -> tuple[Chains, Window]:
         """Make the `moves` with everything frozen, so that each leaves the target as it is."""
@@ -208,18 +212,25 @@ class Chains:
         return [found[move.step_size].get(move.num_steps, 0.0) for move in offered]
 
 
-def _in_the_mass(levels: Tensor, dim: int) -> Tensor:
-    """The chains that are not far below the rest, from their log densities over a window.
+def _in_the_mass(levels: Tensor, slopes: Tensor) -> Tensor:
+    """The chains that are not far below the rest, in density or else in the mass around them.
 
     Settled chains may spread widely, as in a funnel. But while most are still climbing, and some
     are far ahead, the spread says nothing, and those in front show where the mass is.
+
+    A normal's sd is one over the root mean square of its slope. So a chain in a broad mode makes
+    up in volume what it lacks in height, while one that is still climbing has steep slopes.
     """
-    last, usual = levels[-1], STRAGGLING * math.sqrt(dim / 2)
+    half, usual = len(levels) // 2, STRAGGLING * math.sqrt(slopes.shape[2] / 2)
+    last = levels[-1]
     leading = last.kthvalue(len(last) - len(last) // 8).values
-    middle, climbs = last.median(), last - levels[len(levels) // 2]
+    middle, climbs = last.median(), last - levels[half]
     if leading - middle > STRAGGLING * usual or climbs.median() > usual:
-        return (last >= leading - usual).nonzero()[:, 0]
-    return (last >= middle - max(usual, STRAGGLING * float(_spread(last)))).nonzero()[:, 0]
+        high = last >= leading - usual
+    else:
+        high = last >= middle - max(usual, STRAGGLING * float(_spread(last)))
+    masses = last - slopes[half:].norm(dim=0).log().sum(1)
+    return (high | (masses > masses[high].median() - usual)).nonzero()[:, 0]
 
 
 def _spread(rows: Tensor) -> Tensor:
