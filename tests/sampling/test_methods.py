@@ -17,8 +17,8 @@ from benchmarks.hard_targets import funnel, normal, skewed, skewed_effects, stud
 import torchpmc as pmc
 from torchpmc.core.randomness import seeded
 from torchpmc.dynamics.gradient import CountedGradient
-from torchpmc.effects.laplace import Effects
-from torchpmc.effects.split import find_splits
+from torchpmc.effects.choice import find_splits
+from torchpmc.effects.kernel import Effects
 from torchpmc.sampling import tuning
 from torchpmc.sampling.job import Job
 from torchpmc.sampling.marginal import LaplaceMarginal

@@ -17,7 +17,7 @@ from ..core.diagnostics import Iteration
 from ..core.errors import PMCError
 from ..core.files import read_tensors, write_tensors
 from ..dynamics.chains import Chains
-from ..effects.laplace import Effects
+from ..effects.kernel import Effects
 from ..engine.batch import Batch
 from ..engine.state import State
 from ..kernels import Independent, KernelMixture

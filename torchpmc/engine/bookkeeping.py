@@ -13,7 +13,7 @@ from torch import Tensor
 from ..adaptation import Population
 from ..core.diagnostics import Iteration, effective_sample_size, weight_statistics
 from ..core.errors import PMCError, describe_point
-from ..effects.laplace import Completed
+from ..effects.kernel import Completed
 from ..kernels import KernelMixture
 from ..targets import BaseTarget
 from .batch import Batch, reweighted

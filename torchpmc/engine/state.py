@@ -14,7 +14,7 @@ from ..adaptation import Adaptation
 from ..core.randomness import seeded
 from ..core.ranks import Ranks
 from ..dynamics.chains import Chains
-from ..effects.laplace import Effects
+from ..effects.kernel import Effects
 from .batch import Batch, Reuse
 
 

@@ -11,7 +11,7 @@ from ..core.diagnostics import Iteration
 from ..core.resampling import scheme_named
 from ..core.weights import normalized
 from ..dynamics.gradient import CountedGradient
-from ..effects.laplace import Completed
+from ..effects.kernel import Completed
 from ..kernels import KernelMixture
 from ..targets import BaseTarget
 from .bookkeeping import Draws, adapt, record

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..core.errors import PMCError
-from ..effects.split import DENSE, NO_HIERARCHY
+from ..effects.choice import DENSE, NO_HIERARCHY
 from . import tuning
 from .job import Job
 from .state import State

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..dynamics.gradient import CountedGradient
-from ..effects.laplace import Effects
+from ..effects.kernel import Effects
 from ..targets import BaseTarget
 from . import tuning
 from .search.rounding import is_steady

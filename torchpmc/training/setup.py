@@ -12,9 +12,9 @@ from ..adaptation import MinimumVariance, MixtureWeights
 from ..core.errors import PMCError
 from ..dynamics.chains import Chains
 from ..dynamics.gradient import CountedGradient
-from ..effects.laplace import Effects
+from ..effects.choice import find_splits
+from ..effects.kernel import Effects
 from ..effects.settings import ConditionalNormal
-from ..effects.split import find_splits
 from ..engine import start
 from ..engine.markov import moves_of
 from ..engine.state import State, Stream

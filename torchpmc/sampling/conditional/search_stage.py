@@ -7,9 +7,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from ...dynamics.gradient import CountedGradient
-from ...effects.laplace import Effects
+from ...effects.choice import DENSE, find_splits
+from ...effects.kernel import Effects
 from ...effects.predictor import Predictor
-from ...effects.split import DENSE, Split, find_splits
+from ...effects.split import Split
 from ...engine.state import Stream
 from ...kernels.laws import Ellipse
 from .. import tuning

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...core.randomness import standard_normal
 from ...dynamics.gradient import CountedGradient
-from ...effects.laplace import Effects
+from ...effects.kernel import Effects
 from ...effects.split import Split
 from .. import tuning
 from ..job import Job

@@ -12,7 +12,7 @@ from ...core.diagnostics import effective_sample_size
 from ...core.randomness import standard_normal
 from ...core.ranks import Ranks
 from ...dynamics.gradient import CountedGradient
-from ...effects.laplace import Effects
+from ...effects.kernel import Effects
 from .. import tuning
 from .newton import Modes
 
