@@ -1,0 +1,52 @@
+"""Which of a tape's calls are affine. That is read from their names, never guessed from numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+from typing import Any
+
+from .tape import Call, Slot, leaves
+
+MOVES = {
+    *("__getitem__", "index_select", "gather", "select", "narrow", "unbind", "split", "chunk"),
+    *("expand", "expand_as", "broadcast_to", "reshape", "view", "flatten", "squeeze", "unsqueeze"),
+    *("t", "transpose", "permute", "movedim", "flip", "roll", "diagonal", "repeat"),
+    *("repeat_interleave", "clone", "contiguous", "double", "float", "type_as", "to"),
+}
+"""Each element of the result is a copy of one of the first argument's."""
+JOINS = {"cat", "concatenate", "stack", "hstack", "vstack"}
+SUMS = {"add", "sub", "__rsub__", "neg"}
+PRODUCTS = {"mul", "matmul", "__rmatmul__", "mv", "mm", "bmm", "dot", "einsum"}
+_OF_THE_FIRST = MOVES | {"div", "true_divide", "sum", "mean", "cumsum"}
+
+
+def is_affine(call: Call, unknown: Container[Slot]) -> bool:
+    """Whether the call is affine in those of its inputs that are `unknown`, given the others."""
+    moving = [slot for slot in call.inputs if slot in unknown]
+    if "rounding_mode" in call.kwargs or not all(
+        s and s.floating for s in [*moving, *call.results]
+    ):
+        return False
+    if any(type(item) is Slot and item in unknown for item in leaves(call.kwargs.values())):
+        return False
+    if call.name in _OF_THE_FIRST:
+        return moving == [call.args[0]] if type(call.args[0]) is Slot else False
+    if call.name == "linalg_solve_triangular":
+        return len(moving) == 1 and call.args[1] is moving[0]
+    if call.name == "where":
+        return len(call.args) == 3
+    return call.name in SUMS | JOINS or (call.name in PRODUCTS and len(moving) == 1)
+
+
+def filled(item: Any, values: dict[Slot, Any]) -> Any:
+    """An argument of a call, with these values in place of their slots."""
+    if type(item) in (tuple, list):
+        return type(item)(filled(part, values) for part in item)
+    return values.get(item, item) if type(item) is Slot else item
+
+
+def applied(call: Call, values: dict[Slot, Any]) -> list[Any]:
+    """The call's results for one point."""
+    kwargs = {key: filled(item, values) for key, item in call.kwargs.items()}
+    result = call.function(*filled(call.args, values), **kwargs)
+    return list(result) if isinstance(result, (tuple, list)) else [result]

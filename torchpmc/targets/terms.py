@@ -1,0 +1,110 @@
+"""A target's log density as a tape of its terms, for proposals that use the model's structure.
+
+No weight is computed from it. Like binding, making it is no part of a run: it draws on no random
+stream and counts no evaluations, so a resumed run may make it again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from ..core.randomness import seeded
+from .base import BaseTarget
+from .calling.guards import run_defaults, validation
+from .density import Target
+from .numpy_function import Blackbox
+from .posterior import Posterior
+from .pyro_model.batching.assignments import without_assignments
+from .pyro_model.batching.recording import record
+from .pyro_model.batching.simplification import simplified
+from .pyro_model.batching.summands import opened
+from .pyro_model.batching.tape import Tape
+from .pyro_target import PyroTarget
+
+_SPREADS = (0.01, 0.1, 0.5, 1.0)  # of the points of the check, around the recorded one
+_SHIFTS = (-1.0, 1.0, -3.0, 3.0)  # of all coordinates together, to get inside a wall
+_PRIOR_DRAWS = 64
+
+
+class TermTape(NamedTuple):
+    """The outputs of `tape` are vectors, whose entries and `constant` add up to log_prob."""
+
+    tape: Tape
+    constant: float
+    example: Tensor  # a point of finite density, in the tape's dtype
+    derived: dict[Any, Any]  # what others have worked out from the tape, by keys of their own
+
+
+_KNOWN: WeakKeyDictionary[BaseTarget, tuple[Any, TermTape | None]] = WeakKeyDictionary()
+
+
+def term_tape(target: BaseTarget) -> TermTape | None:
+    """For a bound target. None if it cannot be recorded, or if the tape disagrees with it."""
+    # `verify` may drop short cuts, or move the model to float64.
+    joint = target._joint if isinstance(target, PyroTarget) else None
+    state = joint and (joint.shortcuts, joint.example.dtype, type(joint.enumeration))
+    if target not in _KNOWN or _KNOWN[target][0] != state:
+        example = torch.zeros(target.dim, dtype=target.dtype, device=target.device)
+        example = example if joint is None else joint.example
+        defaults, stream = (
+            run_defaults(target.device, example.dtype),
+            seeded(0, device=target.device),
+        )
+        with torch.inference_mode(False), torch.no_grad(), defaults, stream:
+            try:
+                _KNOWN[target] = state, _checked(target, example.clone())
+            except Exception:  # such code still runs as it is, and raises there if it is at fault
+                _KNOWN[target] = state, None
+    return _KNOWN[target][1]
+
+
+def _checked(target: BaseTarget, example: Tensor) -> TermTape | None:
+    whole = _recorded(target, example)
+    if whole is None or (whole := simplified(without_assignments(whole).giving([""]))) is None:
+        return None
+    tape, constant = opened(whole)
+    for points in _candidates(target, example):
+        terms = torch.cat([*tape(points.to(example)).values()], 1)
+        if len(rows := terms.sum(1).isfinite().nonzero()[: len(_SPREADS), 0]):
+            errors = terms[rows].sum(1) + constant - target.log_prob(points[rows])
+            sizes = terms[rows].abs().sum(1) + abs(constant)
+            agrees = (errors.abs() <= torch.finfo(target.dtype).eps ** 0.5 * sizes).all()
+            return TermTape(tape, constant, points[rows[0]].to(example), {}) if agrees else None
+    return None
+
+
+def _candidates(target: BaseTarget, example: Tensor) -> Iterator[Tensor]:
+    """Batches of points, among which some should have a finite density."""
+    near = example + torch.tensor(_SPREADS)[:, None] * torch.randn(len(_SPREADS), target.dim)
+    yield near.to(target.dtype)
+    yield (near[0] + torch.tensor(_SHIFTS)[:, None]).to(target.dtype)
+    if (draws := target.draw_prior(_PRIOR_DRAWS)) is not None:
+        yield draws
+
+
+def _recorded(target: BaseTarget, point: Tensor) -> Tape | None:
+    if isinstance(target, PyroTarget):
+        joint = target._joint
+        if joint.tape is None or joint.forks:
+            return None
+        function = joint.for_vmap(lambda row: {"": joint.at_point(row)})
+        return record(function, point, joint.program.conditions())
+    if not isinstance(target, (Target, Posterior)) or target.discrete:
+        return None
+    user = target._function.function
+    if isinstance(user, Blackbox):
+        return None
+    scored: Callable[[Tensor], tuple[Any, Tensor]]
+    scored = target._block.constrain if isinstance(target, Target) else target._prior.scored
+
+    def at_point(row: Tensor) -> dict[str, Tensor]:
+        values, rest = scored(row[None])
+        result = user(values)
+        return {"": rest + (result[0] if isinstance(result, tuple) else result).reshape(1)}
+
+    return record(at_point, point, validation(False))
