@@ -60,9 +60,9 @@ def sparse_logits(a):
 def test_mass_that_rounds_to_a_bound_is_doubted():
     law = dist.Beta(*torch.full((2,), 0.05, dtype=F64))
     by_hand = Target(lambda p: law.log_prob(p[:, 0]), 1, support=constraints.unit_interval)
-    shifted = Posterior({"p": stats.beta(0.05, 0.05, 1, 2)}, lambda v: 0 * v["p"])
+    by_scipy = Posterior({"p": stats.rdist(0.1)}, lambda v: 0 * v["p"])
     likelihood = Posterior({"p": law}, lambda v: 0.02 * (-v["p"]).log1p())
-    for target in (by_hand, shifted, likelihood):
+    for target in (by_hand, by_scipy, likelihood):
         assert "rounds to the bound" in target.doubts(sparse_logits(0.05))[0]
         assert target.doubts(sparse_logits(1.0)) == []
     assert Posterior({"p": law}, lambda v: v["p"]).doubts(sparse_logits(0.05)) == []

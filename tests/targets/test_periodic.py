@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pyro
 import pytest
 import torch
 from scipy import special, stats
@@ -93,3 +94,30 @@ def test_a_circular_prior_is_periodic_unasked():
 def test_mistakes_in_periods_are_named(build, message):
     with pytest.raises(PMCError, match=message):
         build()
+
+
+@pytest.mark.parametrize("per_radian", [1.0, 12 / math.pi])
+def test_angles_centred_on_a_latent_angle_do_not_split_at_the_seam(per_radian):
+    y = 3.1 + 0.3 * torch.linspace(-1, 1, 8).double()
+
+    def model():
+        mean = pyro.sample("mean", pyro.distributions.VonMises(0.0, 0.1))
+        with pyro.plate("groups", 8):
+            law = pyro.distributions.VonMises(mean, 20.0)
+            if per_radian != 1:
+                units = torch.distributions.AffineTransform(0.0, per_radian)
+                law = pyro.distributions.TransformedDistribution(law, units)
+            angle = pyro.sample("angle", law) / per_radian
+            pyro.sample("y", pyro.distributions.VonMises(angle, 10.0), obs=y)
+
+    grid, step = np.linspace(-math.pi, math.pi, 400, endpoint=False, retstep=True)
+    spread = stats.vonmises.pdf(grid[:, None] - grid, 20) * step
+    fits = (spread @ stats.vonmises.pdf(grid[:, None] - y.numpy(), 10)).prod(1)
+    exact = math.log(fits @ stats.vonmises.pdf(grid, 0.1) * step)
+    target = pmc.PyroTarget(model)
+    result = pmc.sample(target, ess=1000, seed=0, max_evaluations=200_000)
+    assert result.reliable and abs(result.log_evidence - exact) < 4 * result.log_evidence_se
+    assert result.values["angle"].abs().max() <= math.pi * per_radian
+    drawn = target.values(target.draw_prior(500))
+    closeness = (drawn["angle"] / per_radian - drawn["mean"][:, None]).cos().mean()
+    assert closeness == pytest.approx(special.i1(20) / special.i0(20), abs=0.003)

@@ -17,8 +17,10 @@ from ...core.errors import PMCError
 from ..calling.guards import validation
 from ..calling.leniency import Leniency
 from ..spaces.block import Block, add_where_possible, by_row
-from ..spaces.sparse import free_draws, free_log_prob, has_free_form
-from ..spaces.supports import is_flat, prior_support
+from ..spaces.large_shapes import accurate
+from ..spaces.sparse import free_draws, free_log_prob, has_free_form, is_moved
+from ..spaces.supports import bijection, is_flat, prior_support
+from .from_scipy import ScipyDistribution
 
 _T = TypeVar("_T")
 
@@ -30,6 +32,10 @@ class Factor:
     """A distribution. With `as_vector`, a scalar one has draws of shape `[1]`."""
 
     def __init__(self, distribution: Distribution, role: str, as_vector: bool) -> None:
+        self.identity = distribution
+        """What a fingerprint reads."""
+        if isinstance(distribution, ScipyDistribution):
+            distribution = distribution.shifted_form() or distribution
         self.given = self._placed = distribution
         shape = (*distribution.batch_shape, *distribution.event_shape)
         try:
@@ -81,6 +87,8 @@ class Factor:
 
     def is_too_coarse(self, free: Tensor) -> bool:
         """Whether the rounding of a float32 parameter could matter at these posterior draws."""
+        if is_moved(unwrapped(self.given)):
+            return self._moves_when_nudged(self.block.free(free).double())
         value = self.block.constrain(free)[0].double()
         plain = self._log_density(moved(self.given, value), value)
         for nudged in _nudged(self.given):
@@ -89,8 +97,15 @@ class Factor:
                 return True
         return False
 
+    def _moves_when_nudged(self, free: Tensor) -> bool:
+        """Beside a pole any shift changes the density, so compare where the draws would lie."""
+        priors = [moved(each, free) for each in (self.given, *_nudged(self.given))]
+        value, *others = (bijection(prior_support(prior))(free) for prior in priors)
+        return any(((o - value).abs().mean(0) > _COARSE * value.std(0)).any() for o in others)
+
     def _log_density(self, distribution: Distribution, value: Tensor) -> Tensor:
-        return by_row(self._run(lambda: log_density(distribution, value), value)).sum(1).to(value)
+        terms = self._run(lambda: log_density(accurate(distribution), value), value)
+        return by_row(terms).sum(1).to(value)
 
     def _run(self, work: Callable[[], _T], like: Tensor) -> _T:
         with validation(False):

@@ -14,6 +14,7 @@ from torch.distributions import Distribution, constraints
 
 from ...core.errors import PMCError
 from ...core.randomness import host_generator
+from ...core.special import log_student_density
 
 _LEVELS = (0.01, 0.25, 0.5, 0.75, 0.99)  # the quantiles that identify a distribution
 _STEP = 1e-5  # of a central difference, about the cube root of the rounding error
@@ -85,6 +86,16 @@ class ScipyDistribution(Distribution):
             return constraints.greater_than(self._low)
         return constraints.less_than(self._high) if self._bounded[1] else constraints.real
 
+    def shifted_form(self) -> Distribution | None:
+        """Torch's form of a Gamma, a Beta or one of their kin that has been moved off zero."""
+        name, loc, scale, a = _parameters(self._law)
+        if name == "beta":
+            return dist.TransformedDistribution(
+                dist.Beta(a[0], a[1]), dist.AffineTransform(loc, scale)
+            )
+        base = _positive(name, scale, a)
+        return base and dist.TransformedDistribution(base, dist.AffineTransform(loc, 1.0))
+
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape, generator = (*sample_shape, *self.batch_shape), host_generator()
         if hasattr(self._law, "rvs"):
@@ -119,15 +130,23 @@ def _is_stock(family: Any) -> bool:
     return type(family).__module__.startswith("scipy.") and type(family).__name__.endswith("_gen")
 
 
-def _univariate(law: Any) -> Distribution | None:
-    """Torch's own form, for the families where it is much faster or safer near a bound."""
+def _parameters(law: Any) -> tuple[str, Any, Any, list[Tensor]]:
+    """The name, location, scale and shapes of a continuous family of SciPy's own; else no name."""
     if not _is_stock(getattr(law, "dist", None)) or not hasattr(law.dist, "pdf"):
-        return None
+        return "", None, None, []
     shapes = (law.dist.shapes or "").replace(",", " ").split()
     given = {"loc": 0, "scale": 1} | dict(zip([*shapes, "loc", "scale"], law.args, strict=False))
     given |= law.kwds
     loc, scale, *a = torch.broadcast_tensors(*_tensors(*map(given.get, ["loc", "scale", *shapes])))
-    name, unshifted, unscaled = law.dist.name, not loc.any(), bool((scale == 1).all())
+    return law.dist.name, loc, scale, a
+
+
+def _univariate(law: Any) -> Distribution | None:
+    """Torch's own form, for the families where it is much faster or safer near a bound."""
+    name, loc, scale, a = _parameters(law)
+    if not name:
+        return None
+    unshifted, unscaled = not loc.any(), bool((scale == 1).all())
     if name == "norm":
         return dist.Normal(loc, scale)
     if name == "uniform":
@@ -137,14 +156,18 @@ def _univariate(law: Any) -> Distribution | None:
         stretch = dist.AffineTransform(0.0, scale)
         return turn if unscaled else dist.TransformedDistribution(turn, stretch)
     if name == "beta" and unshifted and unscaled:
-        return dist.Beta(*a)
-    if name == "gamma" and unshifted:
+        return dist.Beta(a[0], a[1])
+    return _positive(name, scale, a) if unshifted else None
+
+
+def _positive(name: str, scale: Tensor, a: list[Tensor]) -> Distribution | None:
+    if name == "gamma":
         return dist.Gamma(a[0], 1 / scale)
-    if name == "chi2" and unshifted:
+    if name == "chi2":
         return dist.Gamma(a[0] / 2, 0.5 / scale)
-    if name == "invgamma" and unshifted:
+    if name == "invgamma":
         return dist.InverseGamma(a[0], scale)
-    return dist.LogNormal(scale.log(), a[0]) if name == "lognorm" and unshifted else None
+    return dist.LogNormal(scale.log(), a[0]) if name == "lognorm" else None
 
 
 def _multivariate(law: Any) -> Distribution | None:
@@ -163,7 +186,7 @@ def _multivariate(law: Any) -> Distribution | None:
 
 
 class _MultivariateT(Distribution):
-    """log p(x) = log p(loc) - (df + d) / 2 · log(1 + (x - loc)ᵀ shape⁻¹ (x - loc) / df)."""
+    """SciPy's multivariate Student-t, which torch lacks."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     support = constraints.real_vector
@@ -180,5 +203,5 @@ class _MultivariateT(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         offsets = value - self._loc
         norms = (offsets @ self._shape.inverse() * offsets).sum(-1)
-        decay = (self._df + len(self._loc)) / 2 * (norms / self._df).log1p()
-        return float(self._law.logpdf(self._law.loc)) - decay
+        height = log_student_density(norms, norms.new_tensor(self._df), len(self._loc))
+        return height - self._shape.logdet() / 2

@@ -86,7 +86,7 @@ class Product(Prior):
         return torch.cat([factor.draw(count) for factor in self._factors.values()], 1)
 
     def fingerprint(self) -> dict[str, str]:
-        parts = self._fixed | {name: factor.given for name, factor in self._factors.items()}
+        parts = self._fixed | {name: factor.identity for name, factor in self._factors.items()}
         return {f"prior of {name!r}": digest(parts[name]) for name in self._order}
 
     def turns(self, periodic: Sequence[Any]) -> tuple[list[Entry], list[Entry]]:

@@ -17,6 +17,12 @@ def broadcast_shapes(*shapes: Any) -> torch.Size:
         return torch.broadcast_shapes(*shapes)
 
 
+def full_shape(fn: Any, value: torch.Tensor) -> torch.Size:
+    """The shape of `fn.log_prob(value)`."""
+    outer = value.shape[: max(0, value.dim() - len(fn.event_shape))]
+    return broadcast_shapes(fn.batch_shape, outer)
+
+
 def shape_after(transform: Transform, shape: Any, inverse: bool = False) -> torch.Size:
     """`transform.forward_shape`, or its `inverse_shape`."""
     if isinstance(transform, IndependentTransform):

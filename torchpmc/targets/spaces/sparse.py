@@ -15,15 +15,32 @@ from torch.distributions import Gamma, MixtureSameFamily, TransformedDistributio
 from torch.nn.functional import logsigmoid, pad
 
 from ...core.densities import WRAPPERS, log_density, mixed, through_wrapper, unwrapped
+from ...core.special import log_dirichlet_density_of_logs, log_gamma_density_of_log
+from .large_shapes import accurate, log_beta_density_of_logit
+from .validity import compact
 
 
 def has_free_form(prior: Any) -> bool:
     """Whether `free_log_prob` knows this prior. It depends on classes alone, not on numbers."""
     inner = unwrapped(prior)
     if type(inner).log_prob is MixtureSameFamily.log_prob:
-        parts = inner.component_distribution
-        return has_free_form(parts) and _family(unwrapped(parts)) not in _MOVING_SUPPORTS
+        parts = unwrapped(inner.component_distribution)
+        return has_free_form(parts) and not (_family(parts) in _MOVING_SUPPORTS or is_moved(parts))
     return _formula(inner) is not None
+
+
+def is_moved(prior: Any) -> bool:
+    """Whether it shifts or scales a prior that has a free form, whose coordinates it then keeps."""
+    if _family(prior) != TransformedDistribution.__name__:
+        return False
+    steps = prior.transforms
+    return (
+        any(isinstance(step, transforms.AffineTransform) for step in steps)
+        and all(
+            step.bijective and step.domain.event_dim == step.codomain.event_dim for step in steps
+        )
+        and has_free_form(prior.base_dist)
+    )
 
 
 def free_log_prob(prior: Any, free: Tensor) -> Tensor:
@@ -53,6 +70,9 @@ def free_draws(prior: Any, count: int) -> Tensor | None:
         boosted = Gamma(a + 1, 1.0, validate_args=False).sample()
         return boosted.log() - torch.empty_like(boosted).exponential_() / a
 
+    if formula is _moved:
+        base = inner.base_dist
+        return free_draws(base.expand(shape[1 : len(shape) - len(base.event_shape)]), count)
     if formula is _beta:
         return log_gamma(inner.concentration1) - log_gamma(inner.concentration0)
     if formula in (_gamma, _inverse_gamma):
@@ -69,13 +89,10 @@ def _stick_offsets(u: Tensor) -> Tensor:
     return torch.arange(u.shape[-1], 0, -1, dtype=u.dtype, device=u.device).log()
 
 
-def _log_beta(a: Tensor, b: Tensor) -> Tensor:
-    return a.lgamma() + b.lgamma() - (a + b).lgamma()
-
-
 def _beta(prior: Any, u: Tensor) -> Tensor:
-    a, b = prior.concentration1, prior.concentration0
-    return a * logsigmoid(u) + b * logsigmoid(-u) - _log_beta(a, b)
+    return log_beta_density_of_logit(
+        u, compact(prior.concentration1), compact(prior.concentration0)
+    )
 
 
 def _kumaraswamy(prior: Any, u: Tensor) -> Tensor:
@@ -88,15 +105,13 @@ def _kumaraswamy(prior: Any, u: Tensor) -> Tensor:
 
 def _dirichlet(prior: Any, u: Tensor) -> Tensor:
     """Stick breaking has the Jacobian Π p_k, which cancels the -1 in each exponent."""
-    alpha = prior.concentration
     u = u - _stick_offsets(u)
     log_p = pad(logsigmoid(u), [0, 1]) + pad(logsigmoid(-u).cumsum(-1), [1, 0])
-    return (alpha * log_p).sum(-1) + alpha.sum(-1).lgamma() - alpha.lgamma().sum(-1)
+    return log_dirichlet_density_of_logs(log_p, compact(prior.concentration, 1))
 
 
 def _gamma(prior: Any, u: Tensor) -> Tensor:
-    scaled = u + prior.rate.log()
-    return prior.concentration * scaled - scaled.exp() - prior.concentration.lgamma()
+    return log_gamma_density_of_log(u, compact(prior.concentration), compact(prior.rate))
 
 
 def _inverse_gamma(prior: Any, u: Tensor) -> Tensor:
@@ -115,13 +130,17 @@ def _pareto(prior: Any, u: Tensor) -> Tensor:
 
 def _fisher_snedecor(prior: Any, u: Tensor) -> Tensor:
     a, b = prior.df1 / 2, prior.df2 / 2
-    scaled = u + (a / b).log()
-    return a * logsigmoid(scaled) + b * logsigmoid(-scaled) - _log_beta(a, b)
+    return log_beta_density_of_logit(u + (a / b).log(), a, b)
+
+
+def _moved(prior: Any, u: Tensor) -> Tensor:
+    """The Jacobians of its transforms cancel those in T."""
+    return through_wrapper(prior, lambda base: free_log_prob(base, u))
 
 
 def _base(prior: Any, u: Tensor) -> Tensor:
     """A distribution that is itself defined through T."""
-    return log_density(prior.base_dist, u)
+    return log_density(accurate(prior.base_dist), u)
 
 
 _FORMULAS: dict[str, Callable[[Any, Tensor], Tensor]] = {
@@ -150,6 +169,8 @@ def _family(prior: Any) -> str | None:
 
 def _formula(prior: Any) -> Callable[[Any, Tensor], Tensor] | None:
     family = _family(prior)
+    if is_moved(prior):
+        return _moved
     if family == TransformedDistribution.__name__:
         kinds = [type(transform) for transform in prior.transforms]
         return (

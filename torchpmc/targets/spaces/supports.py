@@ -7,13 +7,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to, constraints
+from torch.distributions import (
+    AffineTransform,
+    Distribution,
+    Transform,
+    TransformedDistribution,
+    VonMises,
+    biject_to,
+    constraints,
+)
 from torch.distributions.transforms import ComposeTransform, ExpTransform, IndependentTransform
 
 from ...core.densities import WRAPPERS, bounds_of, drawn_support, innermost, is_circular, unwrapped
+from .sparse import is_moved
 
 __all__ = [
     "bijection",
+    "centre",
     "innermost",
     "is_flat",
     "period",
@@ -69,6 +79,28 @@ class _OuterProduct(Transform):
         return size * math.log(2) + (powers * x.diagonal(0, -2, -1).log()).sum(-1)
 
 
+class _Image(constraints.Constraint):
+    """What transforms make of a support. A scale may be negative, or depend on another site."""
+
+    def __init__(self, source: Any, transforms: list[Transform]) -> None:
+        self.source, self.transforms = source, transforms
+        self.event_dim = max(source.event_dim, ComposeTransform(transforms).codomain.event_dim)
+
+    @property
+    def lower_bound(self) -> Tensor | None:
+        return self._end(torch.minimum)
+
+    @property
+    def upper_bound(self) -> Tensor | None:
+        return self._end(torch.maximum)
+
+    def _end(self, choose: Any) -> Tensor | None:
+        ends = bounds_of(self.source)
+        if ends[0] is None or ends[1] is None:
+            return None
+        return choose(*(ComposeTransform(self.transforms)(torch.as_tensor(end)) for end in ends))
+
+
 def bijection(support: Any) -> Transform:
     """`biject_to`, extended to covariance matrices and their factors.
 
@@ -77,6 +109,8 @@ def bijection(support: Any) -> Transform:
     if isinstance(support, constraints.independent):
         inner = bijection(support.base_constraint)
         return IndependentTransform(inner, support.reinterpreted_batch_ndims)
+    if isinstance(support, _Image):
+        return ComposeTransform([bijection(support.source), *support.transforms])
     if hasattr(support, "base_constraint"):  # a mixture's
         return bijection(support.base_constraint)
     if support in (constraints.positive, constraints.nonnegative):
@@ -94,12 +128,25 @@ def prior_support(prior: Distribution) -> Any:
     For a mixture it is a box around the components' supports. Score the prior with
     `core.densities.log_density`, which is -inf in the gaps.
     """
+    if is_moved(inner := unwrapped(prior)):  # it declares the reals
+        return _Image(prior_support(inner.base_dist), inner.transforms)
     return drawn_support(prior)
 
 
 def period(prior: Distribution) -> tuple[float, float] | None:
     """The ends of a circular prior's turn, if all its entries share them. Not for `vmap`."""
     return shared_ends(prior_support(prior)) if is_circular(prior) else None
+
+
+def centre(prior: Distribution) -> Tensor | None:
+    """The mode of a `VonMises`, also in other units; None for any other prior."""
+    inner = unwrapped(prior)
+    if isinstance(inner, VonMises):
+        return inner.loc
+    if not isinstance(inner, TransformedDistribution) or (angle := centre(inner.base_dist)) is None:
+        return None
+    is_affine = all(isinstance(step, AffineTransform) for step in inner.transforms)
+    return ComposeTransform(inner.transforms)(angle) if is_affine else None
 
 
 def shared_ends(support: Any) -> tuple[float, float] | None:

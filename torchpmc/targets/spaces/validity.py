@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, TransformedDistribution, constraints
 
-from .supports import innermost, unwrapped
+from ...core.densities import innermost, unwrapped
 
 
 def compact(tensor: Tensor, event_dim: int = 0) -> Tensor:

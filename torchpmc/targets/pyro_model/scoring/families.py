@@ -14,7 +14,7 @@ from pyro.distributions import DiscreteHMM
 from torch import Tensor, distributions
 from torch.nn.functional import softplus
 
-from ...spaces.shapes import broadcast_shapes
+from ...spaces.shapes import full_shape
 from ...spaces.validity import compact
 from ..batching.softplus import LINEAR_FROM
 
@@ -57,7 +57,7 @@ def log_prob(fn: Any, value: Tensor) -> Tensor:
         return log_sum_exp(components + weights, -1)
     if method is DiscreteHMM.log_prob:
         return _hidden_markov(fn, value)
-    if method in _ELEMENTWISE:
+    if method in _ELEMENTWISE and "log_prob" not in vars(fn):
         return _unexpanded(fn).log_prob(value)
     return fn.log_prob(value)
 
@@ -87,12 +87,6 @@ def total_log_prob(fn: Any, value: Tensor) -> Tensor:
 def is_stock(fn: Any) -> bool:
     """Whether `log_prob` is torch's or Pyro's own. A user's may return any shape, such as a sum."""
     return str(getattr(type(fn).log_prob, "__module__", "")).startswith(("torch.", "pyro."))
-
-
-def full_shape(fn: Any, value: Tensor) -> torch.Size:
-    """The shape of `fn.log_prob(value)`."""
-    outer = value.shape[: max(0, value.dim() - len(fn.event_shape))]
-    return broadcast_shapes(fn.batch_shape, outer)
 
 
 def log_sum_exp(table: Tensor, dim: int) -> Tensor:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
+from ....core.densities import bounds_of
 from ....core.errors import PMCError
 from ...spaces.shapes import shape_after
 from ...spaces.sparse import has_free_form
-from ...spaces.supports import bijection, innermost, is_flat, period, prior_support
+from ...spaces.supports import bijection, centre, innermost, is_flat, period, prior_support
 from ..tracing.program import Site
 from .sites import elementwise
 
@@ -29,6 +30,8 @@ class Latent:
     period: tuple[float, float] | None
     used: Tensor | None
     """Which entries, by batch shape, are parameters. The others are held at a filler value."""
+    follows_centre: bool = False
+    """Whether an angle is measured from its prior's centre, so that its seam lies opposite."""
 
     @classmethod
     def of(cls, site: Site, start: int, used: Tensor | None = None) -> Latent:
@@ -70,10 +73,11 @@ class Latent:
         jacobian = transform.log_abs_det_jacobian(free, value)
         if self.used is not None:
             jacobian = jacobian.where(_spread(self.used, jacobian.shape), 0)
-        return value, jacobian.sum()
+        return _turned(site, value, 1) if self.follows_centre else value, jacobian.sum()
 
     def unconstrain(self, site: Site, value: Tensor) -> Tensor:
         """The site's own columns from its value."""
+        value = _turned(site, value, -1) if self.follows_centre else value
         free = _transform(site).inv(value).reshape(-1)
         if self.used is None:
             return free
@@ -100,6 +104,12 @@ def comes_and_goes(name: str) -> PMCError:
         f"Site {name!r} is sampled at some points and not at others, so the model has no fixed"
         " dimension. Sample it every time, before the branch, and use it only where it is needed."
     )
+
+
+def _turned(site: Site, angle: Tensor, sign: int) -> Tensor:
+    """Rotate the middle of the site's turn onto its centre, or back."""
+    low, high = bounds_of(prior_support(site.fn))
+    return low + (angle - low + sign * (centre(site.fn) - (low + high) / 2)).remainder(high - low)
 
 
 def _is_whole(site: Site) -> bool:

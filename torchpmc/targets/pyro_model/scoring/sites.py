@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal, constraints
 
 from ....core.densities import declared_support, innermost, is_circular, log_density, unwrapped
+from ...spaces.large_shapes import accurate
 from ...spaces.sparse import free_log_prob
 from ...spaces.validity import compact, inside_support, parameter_checks
 from ..batching.tape import varies
@@ -57,7 +58,7 @@ def site_total(site: Site) -> Tensor:
         return site_terms(site).sum()
     value, flags = _checked(site, fn)
     terms = _without_formula(site, value)
-    total = families.total_log_prob(fn, value) if terms is None else terms.sum()
+    total = families.total_log_prob(accurate(fn), value) if terms is None else terms.sum()
     for valid, otherwise in flags:
         total = total.where(valid.all(), otherwise)
     return total if site.scale == 1 else total * site.scale
@@ -77,7 +78,7 @@ def site_terms(site: Site) -> Tensor:
         counted = mask[(..., *[None] * len(fn.event_shape))]
         value = value.where(counted | ~value.isnan(), 0.5)
     if (terms := _without_formula(site, value)) is None:
-        terms = families.log_prob(fn, value)
+        terms = families.log_prob(accurate(fn), value)
     shape = families.full_shape(fn, value)
     as_returned = terms.shape != shape and not families.is_stock(fn)
     for valid, otherwise in flags:
@@ -109,8 +110,8 @@ def _without_formula(site: Site, value: Tensor) -> Tensor | None:
     if site.free is not None:
         return free_log_prob(site.fn, site.free)
     if is_misscored(site):
-        return log_density(site.fn, value, one_turn=site.kind is Kind.CONTINUOUS)
-    return site.fn.log_prob(value) if site.plain else None
+        return log_density(accurate(site.fn), value, one_turn=site.kind is Kind.CONTINUOUS)
+    return accurate(site.fn).log_prob(value) if site.plain else None
 
 
 def site_value(site: Site) -> Tensor:

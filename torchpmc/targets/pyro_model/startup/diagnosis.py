@@ -14,6 +14,7 @@ from torch.distributions import TransformedDistribution
 
 from ....core.errors import PMCError
 from ...calling.failures import is_numerical
+from ...spaces.large_shapes import accurate
 from ...spaces.supports import innermost, unwrapped
 from ...spaces.validity import (
     compact,
@@ -37,7 +38,7 @@ from ..tracing.program import Kind, Site, Sites
 
 
 def trace_log_prob(trace: Any, sites: Sites) -> Tensor:
-    """Pyro's log joint. Masked labels and mixtures that it cannot score are left to us."""
+    """Pyro's log joint. Masked labels, mixtures and shapes that it cannot score are left to us."""
     result = torch.zeros(())
     for name, node in trace.nodes.items():
         if node["type"] == "sample" and not site_is_subsample(node):
@@ -45,7 +46,9 @@ def trace_log_prob(trace: Any, sites: Sites) -> Tensor:
             if ours is not None and (is_misscored(ours) or _hides_impossible_values(ours)):
                 result = result + site_total(ours)
             else:
-                log_prob = node["fn"].log_prob(node["value"])
+                log_prob = node["fn"].log_prob(node["value"])  # which validates it
+                if (twin := accurate(node["fn"])) is not node["fn"]:
+                    log_prob = twin.log_prob(node["value"])
                 result = result + scale_and_mask(log_prob, node["scale"], node["mask"]).sum()
     return result
 

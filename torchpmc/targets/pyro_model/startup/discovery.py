@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -13,6 +15,7 @@ from ....core.errors import PMCError
 from ....core.randomness import seeded
 from ...calling.failures import is_numerical
 from ...calling.guards import needs_double
+from ...spaces.supports import centre
 from ..enumeration.sequential import (
     first_option,
     last_option,
@@ -40,8 +43,9 @@ def discover(program: Program) -> Joint:
                 runs.append(joint.run(joint.example.clone(), first_option, free_form=False)[0])
             diagnosis.refuse_changes(first, diagnosis.scores(runs[-1]))
         padded = [name for name in joint.latents if _is_padded(joint, sites[name])]
-    if padded:
-        joint, sites = lay_out(program, padded)
+        centred = _centred_on_latents(joint, sites)
+    if padded or centred:
+        joint, sites = lay_out(program, padded, centred)
     joint.noisy, joint.foreign_noise = _differ(*runs[:2]), _differ(*runs[1:])
     if joint.dim == 0:
         raise PMCError(
@@ -65,7 +69,9 @@ def _differ(first: Sites, second: Sites) -> bool:
     )
 
 
-def lay_out(program: Program, padded: Collection[str]) -> tuple[Joint, Sites]:
+def lay_out(
+    program: Program, padded: Collection[str], centred: Collection[str] = ()
+) -> tuple[Joint, Sites]:
     """The masked entries of `padded` sites, and the observed ones under obs_mask, get no column."""
     latents: dict[str, Latent] = {}
     pieces: list[Tensor] = []
@@ -77,7 +83,8 @@ def lay_out(program: Program, padded: Collection[str]) -> tuple[Joint, Sites]:
         mask = plain.mask
         if isinstance(mask, Tensor) and (site.name in padded or site.name.endswith("_unobserved")):
             used = mask.expand(plain.fn.batch_shape)
-        latent = latents[site.name] = Latent.of(site, sum(map(len, pieces)), used)
+        latent = Latent.of(site, sum(map(len, pieces)), used)
+        latent = latents[site.name] = replace(latent, follows_centre=site.name in centred)
         pieces.append(spread * (2 * torch.rand(latent.columns.stop - latent.columns.start) - 1))
         return latent.constrain(site, pieces[-1].clone())[0]
 
@@ -101,9 +108,27 @@ def lay_out(program: Program, padded: Collection[str]) -> tuple[Joint, Sites]:
             joint = Joint(program, latents, torch.cat([torch.empty(0), *pieces]), sites)
             if program.forgiving and catches_failures(joint, guard.factorisations):
                 program.forgiving = False
-                return lay_out(program, padded)
+                return lay_out(program, padded, centred)
             return joint, sites
     raise errors[0]
+
+
+def _centred_on_latents(joint: Joint, sites: Sites) -> list[str]:
+    """The angles whose priors move with other continuous sites, and so across any fixed seam."""
+    # After a discrete site the centre may depend on it, which a site's coordinates must not.
+    early = itertools.takewhile(lambda site: site.kind is not Kind.DISCRETE, sites.values())
+    centres = {site.name: centre(site.fn) for site in early if site.kind is Kind.CONTINUOUS}
+    angles = {name: angle for name, angle in centres.items() if angle is not None}
+    if not angles:
+        return []
+    try:
+        other = joint.run(joint.example + 0.1 * torch.rand(joint.dim), first_option)[0]
+    except Exception as error:
+        if not is_numerical(error):
+            raise
+        return []
+    moved = {name: centre(other[name].fn) for name in angles}
+    return [name for name, now in moved.items() if now is not None and not now.equal(angles[name])]
 
 
 def _is_padded(joint: Joint, site: Site) -> bool:
