@@ -11,6 +11,7 @@ import torchpmc
 PACKAGE = Path(torchpmc.__file__).parent
 LAYERS = [
     {"core"},
+    {"data"},
     {"kernels", "targets"},
     {"adaptation", "effects", "dynamics"},
     {"engine"},

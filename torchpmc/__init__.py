@@ -37,6 +37,7 @@ _HOMES = {
     "blackbox": "targets",
     "compare": "results",
     "ladder": "kernels",
+    "plot_prior": "results",
     "sample": "sampling.sample",
 }
 
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
     from .kernels import ladder as ladder
     from .results import Result as Result
     from .results import compare as compare
+    from .results import plot_prior as plot_prior
     from .sampling.sample import sample as sample
     from .targets import Posterior as Posterior
     from .targets import PyroTarget as PyroTarget

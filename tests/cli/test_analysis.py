@@ -7,15 +7,16 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import torchpmc as pmc
-from torchpmc.cli.keys import parameters
 from torchpmc.cli.main import main
 from torchpmc.cli.wording import for_command_line
+from torchpmc.data.keys import parameters
 
 ROOT = Path(__file__).parents[2]
 # Each group's mean has a normal posterior in closed form.
@@ -78,7 +79,7 @@ def rows(path):
 def test_help_version_and_init_need_no_torch(tmp_path):
     code = f"""
 import contextlib, sys
-from torchpmc.cli.keys import parameters
+from torchpmc.data.keys import parameters
 from torchpmc.cli.main import main
 for words in (["--help"], ["run", "--help"], ["--version"], ["init", {str(tmp_path)!r}]):
     with contextlib.suppress(SystemExit):
@@ -166,14 +167,47 @@ def test_a_listed_group_without_data_is_predicted_from_its_prior(groups, cli):
     assert abs(float(rows("out.csv")[0]["y sd"]) - 5**0.5) < 4 * 5**0.5 / math.sqrt(2600)
 
 
-@pytest.mark.parametrize(
-    ("model", "code", "message"),
-    [("centred", 0, "depends on the other rows"), ("counted", 2, "count:")],
-)
-def test_a_model_that_looks_at_the_whole_table(model, code, message, groups, cli):
-    cli(f"run c.yaml --out other --target.model groups.py:{model} --sample.ess 200")
+@pytest.mark.parametrize(("model", "mean"), [("centred", -2 / 1.25 + 6), ("counted", -2.4 + 7)])
+def test_a_model_that_looks_at_the_whole_table(model, mean, groups, cli):
+    cli(f"run c.yaml --out other --target.model groups.py:{model}")
     Path("new.csv").write_text("g,t\nBern,2024-01-20\nBern,2024-01-21\n")
-    assert message in cli("predict other new.csv", code)
+    assert "warning" not in cli("predict other new.csv --out out.csv")
+    assert abs(float(rows("out.csv")[0]["y mean"]) - mean) < 4 * 1.35 / math.sqrt(1300)
+
+
+def test_a_new_group_is_drawn_on_request_and_other_columns_are_kept(groups, cli):
+    Path("new.csv").write_text("id,g,t\n007,Chur,2024-01-13\n=1,Zug,2024-01-13\n")
+    assert "--new-groups draw" in cli("predict run new.csv", 2)
+    assert "population: Chur" in cli("predict run new.csv --new-groups draw --out out.csv")
+    new, old = rows("out.csv")
+    assert (new["id"], old["id"]) == ("007", "'=1")
+    assert abs(float(new["y sd"]) - 5**0.5) < 4 * 5**0.5 / math.sqrt(8000)
+    assert abs(float(old["y mean"]) - POSTERIOR["Zug"][0]) < 4 * 1.2 / math.sqrt(1300)
+
+
+def test_the_prior_is_simulated_without_a_run(groups, cli):
+    printed = cli("prior c.yaml --draws 2000 --out check --target.data.missing mask")
+    _, count, _, sd, *_ = next(line for line in printed.splitlines() if line[0] == "a").split()
+    assert count == "2" and abs(float(sd) - 2) < 4 * 2 / math.sqrt(8000)
+    assert Path("check/prior.png").read_bytes().startswith(b"\x89PNG")
+    assert "Only a Pyro model" in cli("prior configs/normal_mixture.yaml", 2)
+
+
+def test_notes_on_the_data_print_once(groups, cli):
+    assert cli("run c.yaml --out other --sample.ess 200").count("Dropped 1 of 4") == 1
+
+
+def test_runs_without_evidence_are_compared_by_cross_validation(groups, cli):
+    cli("run c.yaml --out other --sample.ess 200 --sample.evidence false --sample.compile false")
+    assert "elpd" in cli("compare run other --loo").splitlines()[0]
+    result = replace(pmc.Result.load("other"), log_evidence=math.nan, log_evidence_se=math.nan)
+    result.save("other/result.safetensors")
+    assert "log evidence not estimated" in cli("summary other")
+    assert "--sample.evidence true, or compare by cross-validation with --loo" in cli(
+        "compare run other", 2
+    )
+    header, *_, warning = cli("compare run other --loo").splitlines()
+    assert "elpd" in header and "Bayes" not in header and "--sample.evidence" in warning
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,13 @@
 """Results whose rows are Markov chains."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
 from made import chains, made
+
+import torchpmc as pmc
 
 
 def test_errors_come_from_the_chains_means():
@@ -31,14 +35,31 @@ def test_few_draws_come_from_many_chains():
     assert len(result.resample(100)["chain"].unique()) > 24
 
 
-def test_arviz_gets_the_real_chains():
-    pytest.importorskip("arviz")
-    result = chains()
-    paths = result.values["x"].view(-1, 32).T
-    posterior = result.to_arviz().posterior
-    assert np.array_equal(posterior["x"], paths)
-    assert posterior.attrs["method"] == "hamiltonian"
-    assert np.array_equal(result.to_arviz(320).posterior["x"], paths[:, ::10])
+def test_chains_that_agree_are_joined_for_arviz():
+    arviz = pytest.importorskip("arviz")
+    result = chains(count=128, length=40, correlation=0.7)
+    result.target = pmc.Target(lambda x: -x.square().sum(1) / 2, 1)
+    result.particles = result.values["x"][:, None]
+    paths, data = result.values["x"].view(-1, 128).T, result.to_arviz()
+    assert np.array_equal(data.posterior["x"], paths.reshape(4, -1))
+    assert np.array_equal(data.sample_stats["markov_chain"].values.flat[::40], range(128))
+    assert np.allclose(data.sample_stats["lp"], -(data.posterior["x"] ** 2) / 2)
+    assert arviz.rhat(paths.numpy()) > 1.05 and arviz.rhat(data)["x"] < 1.01
+    assert float(arviz.mcse(data)["x"]) == pytest.approx(result.summary().table["x"].se, rel=0.25)
+    assert np.array_equal(result.to_arviz(512).posterior["x"], paths[:, ::10].reshape(4, -1))
+    result.reasons = ("The chains disagree.",)
+    with pytest.warns(pmc.UnreliableWarning):
+        assert np.array_equal(result.to_arviz().posterior["x"], paths)
+
+
+def test_chains_without_evidence_say_so(tmp_path):
+    result = chains(log_evidence=math.nan, log_evidence_se=math.nan)
+    result.save(tmp_path / "chains.safetensors")
+    result = pmc.Result.load(tmp_path / "chains.safetensors")
+    assert "not estimated" in result.summary() and "nan" not in result.summary() + repr(result)
+    assert result.to_dict()["log_evidence"] is None
+    with pytest.raises(pmc.PMCError, match=r"'a' was not estimated.*evidence=True.*loo=True"):
+        pmc.compare({"a": result, "b": chains()})
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")

@@ -57,6 +57,7 @@ def test_arviz_shows_the_targets_mean_and_keeps_the_evidence(arviz):
     row = arviz.summary(data, round_to=5).loc["x"]
     assert float(row["mean"]) == pytest.approx(2, abs=4 / result.ess**0.5)
     assert float(row["sd"]) == pytest.approx(1, abs=4 / result.ess**0.5)
+    assert float(row["r_hat"]) < 1.01
     assert data.posterior.attrs["log_evidence"] == data.attrs["log_evidence"] == result.log_evidence
 
 
@@ -75,7 +76,7 @@ def test_arviz_keeps_shapes_and_every_parameter(arviz, tmp_path):
     assert len(caught) == 4
     assert caught[-1].category is pmc.UnreliableWarning
     assert list(data.posterior.data_vars) == ["m", "draw_", "a_b", "m_dim_0_", "on"]
-    assert data.posterior["m"].shape == (1, 400, 2, 3)
+    assert data.posterior["m"].shape == (4, 100, 2, 3)
     assert (data.posterior["m"][..., 0, 0] == data.posterior["draw_"]).all()
     assert len(arviz.summary(data)) == 14
     data.to_netcdf(path := str(tmp_path / "data.nc"))

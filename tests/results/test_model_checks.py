@@ -60,6 +60,57 @@ def test_loo_equals_its_closed_form(seen):
     assert data.observed_data["y"].dims == ("rows" if seen.all() else "y_observed",)
 
 
+def test_compare_adds_loo_in_closed_form():
+    (right, own), (vague, other) = exact_fit(), exact_fit(noise=2.0)
+    found = pmc.compare({"vague": vague, "right": right}, loo=True)
+    error = 4 * math.sqrt(30 / right.ess)
+    assert list(found.loo) == ["right", "vague"] and "elpd" in repr(found)
+    gaps = other - own
+    assert found.loo["right"] == pytest.approx(
+        (own.sum(), (30 * own.var()) ** 0.5, 0, 0), abs=error
+    )
+    assert found.loo["vague"][2:] == pytest.approx(
+        (gaps.sum(), (30 * gaps.var()) ** 0.5), abs=error
+    )
+
+
+def test_loo_names_what_it_cannot_do():
+    outlier = exact_fit(torch.cat([Y[:1] + 40, Y[1:]]))[0]
+    with pytest.warns(pmc.PMCWarning):
+        fits = {"a": outlier, "b": exact_fit(seen=torch.arange(30) > 0)[0]}
+        found = pmc.compare(fits, loo=True)
+    assert "'a', leaving out" in found.warnings[1] and "different numbers" in found.warnings[2]
+    assert math.isnan(found.loo["a"].difference)
+    with pytest.raises(pmc.PMCError, match="need the model"):
+        pmc.compare({"a": outlier, "b": shifted(100)}, loo=True)
+
+
+def test_the_export_has_the_prior_s_density():
+    data = exact_fit()[0].to_arviz(40)
+    assert data.log_prior["a"].dims == ("chain", "draw", "towns")
+    assert np.allclose(data.log_prior["a"], stats.norm.logpdf(data.posterior["a"]))
+    scale = pmc.PyroTarget(lambda: pyro.sample("s", dist.Exponential(2.0)))
+    x = normals(5, 1)
+    assert np.allclose(scale.pointwise_log_prior(x)["s"], math.log(2) - 2 * x[:, 0].exp())
+
+
+def test_values_for_each_row_do_not_crowd_the_parameters_out(tmp_path):
+    def model(y):
+        b = pyro.sample("b", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        mean = pyro.deterministic("mean", b[0] + b[1] * TOWN)
+        pyro.deterministic("gap", b[0] - b[1])
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=y)
+
+    target, x = pmc.PyroTarget(model, Y), normals(200, 2)
+    made(target.values(x), particles=x, target=target).save(tmp_path / "fit")
+    result = pmc.Result.load(tmp_path / "fit")
+    summary = result.summary()
+    assert "Showing 3 of 33 entries, without" in summary and "mean[0]" in summary.table
+    assert "mean[0]" in result.summary("mean") and "mean[0]" in result.summary(max_rows=None)
+    figures = result.plot()
+    assert "marginals" not in figures and len(figures["forest"].axes) == 2
+
+
 def test_compare_and_the_predictive_plot_work():
     pytest.importorskip("matplotlib").use("Agg")
     fits = {"right": exact_fit()[0], "vague": exact_fit(noise=4.0)[0]}
@@ -77,7 +128,7 @@ def test_plates_and_labels_survive_netcdf(tmp_path):
     data = arviz.from_netcdf(tmp_path / "fit.nc")
     assert data.posterior["a"].dims == ("chain", "draw", "towns")
     assert tuple(data.posterior["towns"].values) == TOWNS
-    assert data.log_likelihood["y"].shape == data.posterior_predictive["y"].shape == (1, 200, 30)
+    assert data.log_likelihood["y"].shape == data.posterior_predictive["y"].shape == (4, 50, 30)
 
 
 def test_chunks_and_chains_keep_each_draw_with_its_likelihood(monkeypatch):
@@ -90,8 +141,8 @@ def test_chunks_and_chains_keep_each_draw_with_its_likelihood(monkeypatch):
 
 def test_large_data_get_fewer_draws_and_then_no_likelihood(monkeypatch):
     result, _ = exact_fit()
-    monkeypatch.setattr(arviz_export, "_BUDGET", 33 * 1200)
-    assert result.to_arviz().log_likelihood["y"].shape == (1, 1200, 30)
+    monkeypatch.setattr(arviz_export, "_BUDGET", 36 * 1200)
+    assert result.to_arviz().log_likelihood["y"].shape == (4, 300, 30)
     monkeypatch.setattr(arviz_export, "_LIKELIHOOD_LIMIT", 1000)
     with pytest.warns(pmc.PMCWarning, match="log_likelihood=True"):
         assert not hasattr(result.to_arviz(), "log_likelihood")
@@ -144,7 +195,7 @@ def test_sites_of_every_shape_can_be_exported(tmp_path):
     assert {k: v.shape for k, v in data.observed_data.data_vars.items()} == shapes
     assert {k: v.shape[2:] for k, v in data.posterior_predictive.data_vars.items()} == shapes
     total = sum(v.values.reshape(50, -1).sum(1) for v in data.log_likelihood.data_vars.values())
-    drawn = torch.from_numpy(data.posterior["rows"].values).T
+    drawn = torch.from_numpy(data.posterior["rows"].values).reshape(-1, 1)
     assert np.allclose(total + stats.norm.logpdf(drawn[:, 0]), target.log_prob(drawn))
     result.to_netcdf(tmp_path / "fit.nc", 10, posterior_predictive=True)
 

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -24,6 +25,24 @@ def test_pictures_are_weighted_and_saved(tmp_path):
     assert masses @ centres == pytest.approx(2, abs=0.06)
     assert figures["weights"].axes[1].lines[0].get_ydata()[-1] == pytest.approx(1)
     assert dict.items(matplotlib.rcParams) == dict.items(settings)
+
+
+def test_a_small_last_batch_does_not_look_like_a_failure():
+    history = (iteration(0), replace(iteration(1), num_particles=10, ess=5.0))
+    figure = made({"x": normals(50)}, history=history).plot()["convergence"]
+    assert list(figure.axes[0].lines[0].get_ydata()) == [0.5, 0.5]
+
+
+def test_letters_that_the_font_lacks_come_from_another(monkeypatch, tmp_path):
+    from torchpmc.results.plots import fonts
+
+    # Matplotlib's own STIX has this circled letter, and its DejaVu Sans has not.
+    monkeypatch.setattr(
+        fonts, "_installed", lambda: [matplotlib.font_manager.findfont("STIXGeneral")]
+    )
+    made({"Ⓐ": normals(50)}).plot(tmp_path)  # a missing glyph would warn
+    with pytest.warns(UserWarning, match="missing from"):
+        made({"\U000f0000": normals(50)}).plot(labels=["\u0e01"])["corner"].savefig(tmp_path / "a")
 
 
 def test_fifty_parameters_and_fifty_changing_kernels():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 import torch
@@ -16,7 +16,7 @@ from ..core.randomness import seeded
 from ..core.resampling import systematic
 from ..core.weights import log_total, normalized
 from ..engine.batch import Batch
-from ..results.entries import entries, spread
+from ..results.entries import entries, spread, uncrowded
 from ..targets import BaseTarget
 from ..targets.description import Annotations
 
@@ -45,7 +45,11 @@ def scalars(iteration: Iteration) -> list[Value]:
 
 
 def histograms(
-    population: Batch, target: BaseTarget, num_parameters: int, annotations: Annotations | None
+    population: Batch,
+    target: BaseTarget,
+    num_parameters: int,
+    annotations: Annotations | None,
+    row_sites: Collection[str] = (),
 ) -> list[Value]:
     """The histogram of log(N w), and weighted ones of the first parameters."""
     alive = population.log_weights.isfinite().nonzero()[:, 0]
@@ -58,7 +62,8 @@ def histograms(
         with seeded(0, device=logs.device):
             rows, repeats = systematic(normalized(logs), _DRAWS).unique(return_inverse=True)
             values = target.values(population.particles[alive[rows]])
-        for entry in spread(entries(values, None, annotations), num_parameters):
+        shown = uncrowded(entries(values, None, annotations), row_sites, num_parameters)
+        for entry in spread(shown, num_parameters):
             found += _histogram(f"parameters/{entry.label}", entry.column(values)[repeats])
     return found
 

@@ -38,6 +38,7 @@ class TensorBoardLogger(Callback):
         self._place: dict[str, Any] = {}  # the file's folder within `dir`, and its run's key
         self._active = self._settings_logged = False
         self._annotations: Annotations | None = None  # the labels in the histograms' tags
+        self._row_sites: tuple[str, ...] = ()
 
     def prepare(self, run: Run) -> None:
         run.ranks.from_main(self._require_writable)
@@ -84,8 +85,13 @@ class TensorBoardLogger(Callback):
             if iteration is run.history[-1]:  # earlier populations are gone
                 if self.max_histograms and self._annotations is None:
                     self._annotations = run.target.annotations()
+                    self._row_sites = getattr(run.target, "row_sites", tuple)()
                 values += charts.histograms(
-                    run.population, run.target, self.max_histograms, self._annotations
+                    run.population,
+                    run.target,
+                    self.max_histograms,
+                    self._annotations,
+                    self._row_sites,
                 )
             file.append(values)
 

@@ -9,8 +9,8 @@ from typing import Any
 import yaml
 
 from ..core.errors import PMCError
-from .keys import section
-from .text import read_text
+from ..data.keys import section
+from ..data.text import read_text
 
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 256_000, 32, 200_000
 _TYPOGRAPHY = str.maketrans(

@@ -15,12 +15,12 @@ import yaml
 
 from ..core.errors import PMCError
 from ..core.files import atomic_path
+from ..data.inputs import Inputs
 from ..results import Result
 from ..targets import PyroTarget
 from ..targets.calling.digest import digest
 from ..training.callback import Callback
 from ..training.run import Run
-from .arguments import Arguments
 from .config import read_config
 from .job import Job
 
@@ -128,7 +128,7 @@ class RunFolder(Callback):
         self._write_config(earlier.get(FITTED))
 
     def _end(self, result: Result) -> None:
-        result = self.job.arguments.noted_in(result)
+        result = self.job.noted(result)
         self._write_config(fit_record(result, self.job.arguments))
         result.save(self.folder / RESULT)
         self._write(SUMMARY, json.dumps(result.to_dict(), indent=2) + "\n")
@@ -143,7 +143,7 @@ class RunFolder(Callback):
             temporary.write_text(text, encoding="utf-8")
 
 
-def fit_record(result: Result, arguments: Arguments) -> dict[str, Any] | None:
+def fit_record(result: Result, arguments: Inputs) -> dict[str, Any] | None:
     """What shows later whether a Pyro model and its data are still those of `result`."""
     if not isinstance(result.target, PyroTarget):
         return None

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ..core.errors import PMCError
+from ..data.keys import REQUIRED, parameters, require, section
 from ..kernels import KernelMixture
 from ..results import Result
 from ..sampling.sample import sample
@@ -16,7 +18,6 @@ from ..targets.calling.digest import digest
 from ..training.callback import Callback
 from ..training.options import checked_callbacks
 from ..training.trainer import Trainer
-from .keys import REQUIRED, parameters, require, section
 from .objects import Builder
 from .target import build_target
 
@@ -68,6 +69,10 @@ class Job:
             self.proposal = KernelMixture(
                 kernels, builder.build(self.config.get("weights"), "weights")
             )
+
+    def noted(self, result: Result) -> Result:
+        """`result` with the notes on its data."""
+        return replace(result, notes=(*self.arguments.notes, *result.notes))
 
     def run(self, seed: int | None, callbacks: Sequence[Callback]) -> Result:
         own = checked_callbacks(self.options["callbacks"] or ())

@@ -17,7 +17,7 @@ import torch
 from torch.distributions import Distribution
 
 from ..core.errors import PMCError
-from .keys import REQUIRED, joined, nearest, parameters, require, section
+from ..data.keys import REQUIRED, joined, nearest, parameters, require, section
 
 _REFERENCE = re.compile(r"(.+\.py|[\w.]+):([^\W\d][\w.]*)")
 _SHORT_NAMES = ("torchpmc", "torch.distributions", "pyro.distributions")

@@ -8,12 +8,14 @@ from pathlib import Path
 
 from torchpmc import __version__
 
+_OF_CONFIGS = ("run", "prior")  # the commands that take overrides
+
 
 def parse_options(argv: Sequence[str] | None) -> argparse.Namespace:
     """The flags, with the `command`, its `module`, and the `overrides` of a config."""
     parser = _parser()
     options, overrides = parser.parse_known_args(argv)
-    if overrides and options.command != "run":
+    if overrides and options.command not in _OF_CONFIGS:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     options.overrides = overrides
     return options
@@ -33,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
         own = commands.add_parser(
             name, help=purpose, description=description, epilog=more.get("epilog")
         )
-        own.allow_abbrev = name != "run"  # or an override could pass for a flag
+        own.allow_abbrev = name not in _OF_CONFIGS  # or an override could pass for a flag
         own.set_defaults(command=name, module=module)
         own.add_argument("--debug", action="store_true", help="show the traceback of an error")
         return own
@@ -56,6 +58,12 @@ def _parser() -> argparse.ArgumentParser:
     earlier.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
     run.add_argument("--strict", action="store_true", help="exit with 3 if it is not reliable")
 
+    prior = command("prior", "predict", "simulate data from the prior of a config's Pyro model")
+    prior.add_argument("config", type=Path, help="a YAML file; any key can be overridden")
+    prior.add_argument("--out", type=Path, metavar="DIR", help="a folder for the picture")
+    prior.add_argument("--draws", type=int, default=1000, help="how many; the default is 1000")
+    prior.add_argument("--seed", type=int, help="replaces the config's seed")
+
     summary = command("summary", "read", "print a run's summary")
     plot = command("plot", "read", "draw a run's pictures into DIR/plots")
     compare = command("compare", "read", "compare runs of different models by their evidence")
@@ -73,12 +81,19 @@ def _parser() -> argparse.ArgumentParser:
 
     compare.add_argument("dirs", type=Path, nargs="+", metavar="DIR", help="two or more runs")
     compare.add_argument("--prior", type=float, nargs="+", metavar="P", help="a weight for each")
+    compare.add_argument("--loo", action="store_true", help="add leave-one-out cross-validation")
 
     predict.add_argument("dir", type=Path, metavar="DIR", help="a run of a Pyro model")
     predict.add_argument("table", type=Path, metavar="TABLE", help="a data file with new rows")
     predict.add_argument("--out", type=Path, metavar="FILE", help="a new CSV file, or else printed")
     predict.add_argument("--draws", type=int, default=4000, help="how many; the default is 4000")
     predict.add_argument("--raw", action="store_true", help="write the draws, not their summary")
+    predict.add_argument(
+        "--new-groups",
+        choices=("refuse", "draw"),
+        default="refuse",
+        help="draw: take a group that the run has not seen from its population",
+    )
     predict.add_argument("--seed", type=int, help="the default is the run's seed")
 
     export.add_argument("file", type=Path, metavar="FILE", help="a new .csv or .nc file")

@@ -14,7 +14,6 @@ from ..core.errors import PMCError, warn
 from ..results import Result
 from ..targets import PyroTarget
 from . import folder
-from .arguments import Arguments
 from .config import read_config
 from .objects import Builder
 from .target import build_target
@@ -59,7 +58,7 @@ class SavedRun:
         named = isinstance(target, dict) and "model" in target
         return named or folder.FITTED in self.config
 
-    def with_model(self, held: ExitStack) -> tuple[Result, Arguments]:
+    def with_model(self, held: ExitStack) -> Result:
         """The result with its Pyro target, built again from files that must not have changed."""
         if not self.may_have_model:
             raise PMCError(
@@ -89,4 +88,4 @@ class SavedRun:
             )
         elif not np.allclose(before["log_density"], now["log_density"], tolerance, tolerance):
             raise PMCError(f"The model has changed since the run in {self.folder}. {changed}")
-        return result, arguments
+        return result

@@ -10,9 +10,10 @@ import torch
 from torch.distributions import constraints
 
 from ..core.errors import PMCError
+from ..data.inputs import Inputs
+from ..data.keys import nearest, require, section
 from ..targets import BaseTarget, Posterior, PyroTarget, Target, blackbox
-from .arguments import Arguments, read_arguments
-from .keys import nearest, require, section
+from .arguments import read_arguments
 from .objects import Builder
 
 _KEYS = {
@@ -23,10 +24,10 @@ _KEYS = {
 _UNIT_CUBE_KEYS = ("unit_cube", "dim", "names")  # these take the place of `prior`
 
 
-def build_target(entry: Any, builder: Builder) -> tuple[BaseTarget, Arguments]:
+def build_target(entry: Any, builder: Builder) -> tuple[BaseTarget, Inputs]:
     """The target, and the arguments that the config gives its function."""
     if isinstance(entry, str) or (isinstance(entry, dict) and "class_path" in entry):
-        return builder.build(entry, "target"), Arguments()
+        return builder.build(entry, "target"), Inputs()
     every = {*_KEYS, *_UNIT_CUBE_KEYS, *(key for keys in _KEYS.values() for key in keys)}
     entry = section(entry, "target", sorted(every))
     kinds = [kind for kind in _KEYS if kind in entry]
@@ -40,7 +41,7 @@ def build_target(entry: Any, builder: Builder) -> tuple[BaseTarget, Arguments]:
     function = builder.function(entry[kind], f"target.{kind}")
     arguments = read_arguments(function, entry, builder, takes_points=kind != "model")
     if kind == "model":
-        return _pyro_target(function, arguments), arguments
+        return PyroTarget._from_inputs(function, arguments), arguments
     for name in arguments.unhandled_holes():
         raise PMCError(
             f"{name!r} has missing cells, which only a Pyro model can have masked for it. Use"
@@ -68,15 +69,6 @@ def build_target(entry: Any, builder: Builder) -> tuple[BaseTarget, Arguments]:
         return Posterior(prior, density, periodic=periodic), arguments
     support = _support(entry.get("support", "real"), builder)
     return Target(density, entry["dim"], support=support, names=names, periodic=periodic), arguments
-
-
-def _pyro_target(model: Callable[..., Any], arguments: Arguments) -> PyroTarget:
-    target = PyroTarget(model, **arguments.values)  # checks that the arguments fit
-    if holes := arguments.unhandled_holes():
-        from .masking import masked
-
-        target = PyroTarget(masked(model, arguments.values, holes), **arguments.values)
-    return target.labelled(arguments.data.levels)
 
 
 def _numpy_options(entry: Any, builder: Builder) -> dict[str, Any] | None:

@@ -12,7 +12,16 @@ from ..core.errors import PMCError
 
 _SHARED = ("device", "dtype", "chunk_size", "on_nan", "reuse", "callbacks")
 SECTION_KEYS = {
-    "sample": ("ess", "max_evaluations", "max_seconds", "method", "globals", "search_effort"),
+    "sample": (
+        "ess",
+        "max_evaluations",
+        "max_seconds",
+        "method",
+        "globals",
+        "search_effort",
+        "evidence",
+        "compile",
+    ),
     "trainer": (
         "num_particles",
         "max_iterations",
@@ -23,6 +32,7 @@ SECTION_KEYS = {
     ),
 }
 _FLAGS = {"initial": "--initial", "seed": "--seed", "names": "--names", "n": "--draws"}
+_FLAGS |= {"new_groups": "--new-groups"}
 _FLAGS |= {"periodic": "--target.periodic", "vectorized": "--target.blackbox.vectorized"}
 _PHRASES = {
     r"\b([Rr]aise) the budget\b(?! \()": r"\1 the budget (--sample.max_evaluations)",
@@ -31,6 +41,13 @@ _PHRASES = {
     r"\bweighted=True writes(.*)`n` or `weighted`": r"--weighted writes\1--draws or --weighted",
     r"\bresult\.predictive\(n\), or for chosen rows from \S+": "torchpmc predict.",
     r"\bperiodic=\{[^}]*\}": "`periodic: {phase: [0, 6.283185307179586]}`",
+    r"\bto_dataframe\(\) has all": "--out FILE writes them all",
+    r"\bTheir draws are in other_draws": "--raw writes their draws as they are",
+    r"\bwith evidence=True\b": "with --sample.evidence true",
+    r"\bwith loo=True\b": "with --loo",
+    r"\bnumber of groups as an argument\b": r"\g<0>, with {count: ARGUMENT} under target.args",
+    r"\bpass them as text or as a category, as in column\.astype\(\S+\)": "give the argument"
+    " `dtype: category` under target.args",
     r"^n must be": "--draws must be",
     r"^prior must give": "--prior must give",
 }
@@ -40,7 +57,7 @@ _ARGUMENT = re.compile(
 )
 
 
-def for_command_line(message: str, section: str) -> str:
+def for_command_line(message: str, section: str, phrases_only: bool = False) -> str:
     """`message` with the arguments of `sample` or `Trainer` as overrides of that section.
 
     >>> for_command_line('Lower `ess`, or use dtype=torch.float32 or method="mixture".', "sample")
@@ -61,7 +78,7 @@ def for_command_line(message: str, section: str) -> str:
 
     for pattern, replacement in _PHRASES.items():
         message = re.sub(pattern, replacement, message)
-    return _ARGUMENT.sub(flag, message)
+    return message if phrases_only else _ARGUMENT.sub(flag, message)
 
 
 def explanation(error: BaseException, section: str, one_based: Mapping[str, int]) -> str | None:

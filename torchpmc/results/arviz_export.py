@@ -10,11 +10,13 @@ from torch import Tensor
 from ..core.errors import PMCError, UnreliableWarning, warn, whole_number
 from ..core.files import PathLike, atomic_path
 from ..core.ranks import is_main_process
+from ..targets import PyroTarget
 from . import observed
 from .extras import require_extra
 from .named_axes import Axis, Naming, dataset
-from .record import Record, equal_weight_rows
+from .record import Record, equal_weight_rows, is_weighted
 
+_CHAINS = 4  # with fewer, ArviZ gives no R-hat or warns
 _MIN_DRAWS = 1000  # fewer would make leave-one-out estimates noisy
 _BUDGET = 2**25  # numbers in an export of the default size: 270 MB in float64
 _LIKELIHOOD_LIMIT = 2 * _BUDGET  # a larger log likelihood has to be asked for
@@ -24,12 +26,11 @@ Group = dict[str, tuple[Tensor, list[Axis]]]
 
 def convert(result: Record, n: int | None, log_likelihood: bool | None, predictive: bool) -> Any:
     """`n` equal-weight draws of `result`, from torch's generator."""
-    arviz = require_extra("arviz", "arviz", "to_arviz")
-    import xarray
-
+    require_extra("arviz", "arviz", "to_arviz")
     data = observed.observations(result)
     terms = _likelihood_size(result, log_likelihood)
     width = sum(value[0].numel() for value in result.values.values())
+    width += result.particles.shape[1]  # the prior's terms
     width += predictive * sum(each.numel() for each in data.values())
     draws = _num_draws(result, n, width + terms)
     if log_likelihood is None and draws * terms > _LIKELIHOOD_LIMIT:
@@ -38,7 +39,7 @@ def convert(result: Record, n: int | None, log_likelihood: bool | None, predicti
             " observations. Pass log_likelihood=True to have it, with a smaller `n` if need be."
         )
         terms, draws = 0, _num_draws(result, n, width)
-    rows = _rows(result, draws)
+    rows = chain_rows(result, draws)
     tables = {
         "log_likelihood": observed.log_likelihood(result, rows.flatten()) if terms else {},
         "posterior_predictive": observed.replicates(result, rows.flatten(), data)
@@ -52,11 +53,20 @@ def convert(result: Record, n: int | None, log_likelihood: bool | None, predicti
         for name, value in result.values.items()
     }
     groups = {"posterior": posterior} | _data_groups(data, tables, rows.shape, naming)
+    groups |= _about_draws(result, rows, naming)
     attrs = _attributes(result)
     datasets = {name: dataset(group, attrs) for name, group in groups.items()}
     if not result.reliable:
         message = "ArviZ will not show that this result is not reliable. "
         warn(message + " ".join(result.reasons), UnreliableWarning)
+    return assembled(datasets, attrs)
+
+
+def assembled(datasets: dict[str, Any], attrs: dict[str, Any]) -> Any:
+    """The groups in the container of the ArviZ that is installed."""
+    import arviz
+    import xarray
+
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(attrs=attrs, **datasets)
     return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attrs)} | datasets)
@@ -93,25 +103,55 @@ def _likelihood_size(result: Record, wanted: bool | None) -> int:
 def _num_draws(result: Record, n: int | None, width: int) -> int:
     count = len(result.log_weights)
     if n is None:
-        ample = count if result.num_chains else round(2 * result.ess)
-        n = max(_MIN_DRAWS, min(ample, _BUDGET // max(1, width)))
+        ample = round(2 * result.ess) if is_weighted(result) else count
+        n = max(_MIN_DRAWS, min(ample, _BUDGET // max(1, width))) // _CHAINS * _CHAINS
     n = whole_number("n", n)
-    return min(n, count) if result.num_chains else n
+    return n if is_weighted(result) else min(n, count)
 
 
-def _rows(result: Record, n: int) -> Tensor:
-    """The rows `[chain, draw]` to export."""
+def chain_rows(result: Record, n: int) -> Tensor:
+    """The rows `[chain, draw]` of about `n` draws, in as many chains as ArviZ expects."""
     count, device = len(result.log_weights), result.log_weights.device
-    if chains := result.num_chains:
+    if not is_weighted(result):
+        chains = result.num_chains
         length = count // chains
         kept = min(length, -(-n // chains))
         steps = torch.arange(kept, device=device) * length // kept
-        return steps * chains + torch.arange(chains, device=device)[:, None]
+        rows = steps * chains + torch.arange(chains, device=device)[:, None]
+        # R-hat of short chains stays above 1.01 even when they agree, so they are joined end to
+        # end, as for the nested R-hat of Margossian et al. That would hide those that disagree.
+        if chains <= _CHAINS or not result.reliable:
+            return rows
+        return rows.flatten()[: rows.numel() // _CHAINS * _CHAINS].view(_CHAINS, -1)
     rows = equal_weight_rows(result, n)
     # Shuffled copies would pass for independent draws. Side by side, they show as autocorrelation,
     # and ArviZ's error becomes sqrt(Σ copies² (h - mean)²) / n: the true one, for any n.
-    places = torch.randperm(count, device=device)
-    return rows[places[rows].argsort()][None]
+    places = torch.randperm(count, device=device)[rows]
+    if result.num_chains:
+        places = rows % result.num_chains * count + rows
+    parts = next(each for each in (_CHAINS, 2, 3, 5, 1) if n % each == 0)
+    return rows[places.argsort()].view(parts, -1)
+
+
+def _about_draws(result: Record, rows: Tensor, naming: Naming) -> dict[str, Group]:
+    """The prior's density at each draw, and for Markov chains the whole density and the chain."""
+    target, points, groups = result.target, result.particles[rows.flatten()], dict[str, Group]()
+
+    def shaped(values: Tensor) -> Tensor:
+        return values.unflatten(0, rows.shape)
+
+    if isinstance(target, PyroTarget):
+        for name, terms in target.pointwise_log_prior(points).items():
+            if name in result.values:
+                axes = naming.axes(name, result.values[name].shape[1:])[: terms.dim() - 1]
+                groups.setdefault("log_prior", {})[naming.sites[name]] = shaped(terms), axes
+    elif target is not None and (log_prior := target.log_prior(points)) is not None:
+        groups["log_prior"] = {"unconstrained": (shaped(log_prior), [])}
+    if result.num_chains:
+        groups["sample_stats"] = {"markov_chain": (rows % result.num_chains, [])}
+        if target is not None:
+            groups["sample_stats"]["lp"] = shaped(target.log_prob(points)), []
+    return groups
 
 
 def _data_groups(

@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..core.errors import PMCError, PMCWarning, UnreliableWarning, warn
+from ..core.randomness import seeded
+from .cross_validation import leave_one_out, total
 from .formatting import html_lines, html_table, listing, shortened, text_table, with_error
 from .result import Result
+
+_Doubts = list[tuple[str, type[Warning]]]
 
 
 class Model(NamedTuple):
@@ -25,16 +29,29 @@ class Model(NamedTuple):
     probability_se: float
 
 
+class Accuracy(NamedTuple):
+    """A model's expected log predictive density by leave-one-out, and its gap to the highest.
+
+    The errors are those over data sets, which more draws would not shrink.
+    """
+
+    elpd: float
+    elpd_se: float
+    difference: float
+    difference_se: float
+
+
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """What `compare` returns: `table` by name, most probable first, and any `warnings`."""
+    """What `compare` returns: `table` by name, most probable first, `loo` and `warnings`."""
 
     table: dict[str, Model]
     warnings: tuple[str, ...]
+    loo: dict[str, Accuracy] = field(default_factory=dict)
 
     @property
     def best(self) -> str:
-        """The name of the most probable model."""
+        """The name of the most probable model; without evidence, of the one that predicts best."""
         return next(iter(self.table))
 
     def __getitem__(self, name: str) -> Model:
@@ -56,22 +73,31 @@ class Comparison:
         return [f"Warning: {warning}" for warning in self.warnings]
 
     def _cells(self) -> list[list[str]]:
-        return [["", "log evidence", "log Bayes factor", "prior", "probability"]] + [
-            [
-                shortened(str(name), 40),
-                with_error(model.log_evidence, model.log_evidence_se),
-                "0" if name == self.best else with_error(*self.log_bayes_factor(name, self.best)),
-                f"{model.prior:.3g}",
-                f"{model.probability:#.4g} ± {model.probability_se:.2g}",
-            ]
-            for name, model in self.table.items()
-        ]
+        cells = [[""], *([shortened(str(name), 40)] for name in self.table)]
+        if not math.isnan(self[self.best].probability):
+            cells[0] += ["log evidence", "log Bayes factor", "prior", "probability"]
+            for row, (name, model) in zip(cells[1:], self.table.items(), strict=True):
+                row += [
+                    with_error(model.log_evidence, model.log_evidence_se),
+                    with_error(*model[2:4]) if name != self.best else "0",
+                    f"{model.prior:.3g}",
+                    f"{model.probability:#.4g} ± {model.probability_se:.2g}",
+                ]
+        if self.loo:
+            cells[0] += ["elpd (LOO)", "difference"]
+            for row, each in zip(cells[1:], map(self.loo.__getitem__, self.table), strict=True):
+                gap = "n/a" if math.isnan(each.difference) else with_error(*each[2:])
+                row += [with_error(*each[:2]), gap if any(each[2:]) else "0"]
+        return cells
 
 
 def compare(
-    results: Mapping[str, Result], prior: Mapping[str, float] | Iterable[float] | None = None
+    results: Mapping[str, Result],
+    prior: Mapping[str, float] | Iterable[float] | None = None,
+    *,
+    loo: bool = False,
 ) -> Comparison:
-    """Compare models of the same data by their evidence.
+    """Compare models of the same data by their evidence, and with `loo` by cross-validation too.
 
     `prior` gives each model's prior weight, by name or in order; the default is equal weights.
     Errors treat the runs as independent. For probabilities p they come from the delta method:
@@ -79,6 +105,55 @@ def compare(
     """
     _require_results(results)
     priors = _checked_prior(prior, list(results))
+    lacking = [name for name, result in results.items() if math.isnan(result.log_evidence)]
+    no_evidence = (
+        f"The evidence of {listing(lacking)} was not estimated, so there are no Bayes factors. Run"
+        " it to its end with evidence=True"
+    )
+    if lacking and not loo:
+        raise PMCError(f"{no_evidence}, or compare by cross-validation with loo=True.")
+    doubts = _doubts(results, bool(lacking))
+    accuracies = _accuracies(results, doubts) if loo else {}
+    if lacking:
+        doubts.append((f"{no_evidence}.", PMCWarning))
+        nan = math.nan
+        table = {
+            name: Model(each.log_evidence, each.log_evidence_se, nan, nan, priors[name], nan, nan)
+            for name, each in ((name, results[name]) for name in accuracies)
+        }
+    else:
+        table = _by_evidence(results, priors)
+    for message, category in doubts:
+        warn(message, category)
+    return Comparison(table, tuple(message for message, _ in doubts), accuracies)
+
+
+def _accuracies(results: Mapping[str, Result], doubts: _Doubts) -> dict[str, Accuracy]:
+    """By name, the most accurate first. Adds to `doubts`."""
+    terms = {}
+    for name, result in results.items():
+        with seeded(result.seed, device=result.particles.device):
+            terms[name], doubtful = leave_one_out(name, result)
+        if doubtful:
+            message = (
+                f"In model {name!r}, leaving out {doubtful:,} of the {len(terms[name]):,}"
+                " observations moves the posterior too far for LOO (Pareto k above 0.7), so its"
+                " elpd is likely too high. Refit without each, or go by the evidence."
+            )
+            doubts.append((message, PMCWarning))
+    ranking = sorted(terms, key=lambda name: -terms[name].sum())
+    best, found = terms[ranking[0]], {}
+    for name in ranking:
+        paired = len(terms[name]) == len(best)
+        gap = total(terms[name] - best) if paired else (math.nan, math.nan)
+        found[name] = Accuracy(*total(terms[name]), *gap)
+    if len({len(each) for each in terms.values()}) > 1:
+        message = "The models have different numbers of observations, so LOO cannot compare them."
+        doubts.append((message, PMCWarning))
+    return found
+
+
+def _by_evidence(results: Mapping[str, Result], priors: Mapping[str, float]) -> dict[str, Model]:
     logs = {
         name: result.log_evidence + math.log(priors[name]) if priors[name] else -math.inf
         for name, result in results.items()
@@ -104,10 +179,7 @@ def compare(
             shares[name],
             error,
         )
-    doubts = _doubts(results)
-    for message, category in doubts:
-        warn(message, category)
-    return Comparison(table, tuple(message for message, _ in doubts))
+    return table
 
 
 def _log_ratio(first: Model | Result, second: Model | Result) -> tuple[float, float]:
@@ -115,8 +187,8 @@ def _log_ratio(first: Model | Result, second: Model | Result) -> tuple[float, fl
     return first.log_evidence - second.log_evidence, error
 
 
-def _doubts(results: Mapping[str, Result]) -> list[tuple[str, type[Warning]]]:
-    doubts: list[tuple[str, type[Warning]]] = []
+def _doubts(results: Mapping[str, Result], without_evidence: bool) -> _Doubts:
+    doubts: _Doubts = []
     # A site's name is the model's own choice, so only the data are compared.
     data = {name: sorted(each.annotations.observed.values()) for name, each in results.items()}
     known = [name for name in data if data[name]]
@@ -128,7 +200,7 @@ def _doubts(results: Mapping[str, Result]) -> list[tuple[str, type[Warning]]]:
         )
         doubts.append((message, PMCWarning))
     for name, result in results.items():
-        if result.improper_priors:
+        if result.improper_priors and not without_evidence:
             message = (
                 f"Model {name!r} has an improper prior on {listing(result.improper_priors)}, so its"
                 " evidence holds an arbitrary constant. Unless every model has that same prior,"
@@ -147,7 +219,7 @@ def _require_results(results: Mapping[str, Result]) -> None:
     for name, result in results.items():
         if not isinstance(result, Result):
             raise PMCError(f"Model {name!r} must be a Result, not {result!r:.80}. See Result.load.")
-        if not math.isfinite(result.log_evidence):
+        if math.isinf(result.log_evidence):
             raise PMCError(f"Model {name!r} has log evidence {result.log_evidence}. Run it again.")
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -82,6 +82,12 @@ def spread(found: Sequence[Entry], limit: int) -> list[Entry]:
         turns.append(seen[entry.name])
         seen[entry.name] += 1
     return [found[at] for at in sorted(sorted(range(len(found)), key=turns.__getitem__)[:limit])]
+
+
+def uncrowded(found: Sequence[Entry], row_sites: Collection[str], limit: int) -> list[Entry]:
+    """The entries without those of `row_sites`, unless all of them fit in `limit`."""
+    kept = [entry for entry in found if len(found) <= limit or entry.name not in row_sites]
+    return kept or list(found)
 
 
 def smallest_first(found: Sequence[Entry], limit: int) -> list[Entry]:

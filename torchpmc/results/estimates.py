@@ -21,7 +21,7 @@ _BLOCK = 2**19  # numbers handled at once, which bounds the memory of the tempor
 # ten draws do, and for less than this share of the ESS.
 _FEW_TERMS, _FEW_SHARE = 40, 0.05
 _FEW_WITH_TAIL = 5  # or for fewer than this with their tail's error, which is an upper bound
-_MIN_ESS = 100  # below it the whole result is flagged, and naming single estimates adds nothing
+MIN_ESS = 100  # below it the whole result is flagged, and naming single estimates adds nothing
 
 
 class Block:
@@ -85,7 +85,7 @@ class Block:
         total, ess = terms.sum(1), 1 / float(self.weights.square().sum())
         few = total < math.sqrt(min(_FEW_TERMS, _FEW_SHARE * ess)) * terms.norm(dim=1)
         error = error_of_sum(terms.addr_(total, self.weights, alpha=-1))
-        return (few | (total < math.sqrt(_FEW_WITH_TAIL) * error)) & (ess >= _MIN_ESS)
+        return (few | (total < math.sqrt(_FEW_WITH_TAIL) * error)) & (ess >= MIN_ESS)
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         """The inverse `[len(levels), k]` of the weighted CDF; NaN for an entry that holds a NaN."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+import unicodedata
 from collections.abc import Sequence
 
 Cells = Sequence[Sequence[str]]
@@ -32,6 +33,11 @@ def with_error(value: float, error: float) -> str:
     return f"{number(value, scale, 2)} ± {number(error, error, 2)}"
 
 
+def evidence_text(value: float, error: float) -> str:
+    """As `with_error`. Chains have no evidence before they anneal, nor if asked for none."""
+    return "not estimated" if math.isnan(value) else with_error(value, error)
+
+
 def shortened(name: str, width: int) -> str:
     """`name` on one line of at most `width` printable characters, keeping both its ends."""
     name = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
@@ -47,10 +53,21 @@ def listing(names: Sequence[str], limit: int = 8) -> str:
 
 def text_table(cells: Cells) -> str:
     """Aligned columns: labels to the left, numbers to the right."""
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
-    )
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+
+    def line(row: Sequence[str]) -> str:
+        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        return "  ".join([row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])])
+
+    return "\n".join(map(line, cells))
+
+
+def _width(text: str) -> int:
+    """The columns that a terminal gives it: two for a Chinese letter, and none for an accent."""
+    if text.isascii():
+        return len(text)
+    shown = [letter for letter in text if unicodedata.category(letter) != "Mn"]
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in shown)
 
 
 def html_table(cells: Cells) -> str:

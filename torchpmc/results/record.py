@@ -12,7 +12,7 @@ from ..core.errors import whole_number
 from ..core.limits import require_memory
 from ..core.resampling import shuffled_indices
 from ..kernels import KernelMixture
-from ..targets import BaseTarget
+from ..targets import BaseTarget, PyroTarget
 from ..targets.description import Annotations
 
 
@@ -43,6 +43,7 @@ class Record:
         annotations: The periods, axis names and labels of `values`.
         search_resolution: The smallest share of the prior that the search for modes could have
             seen; None if there was no such search.
+        row_sites: The deterministic sites with an entry for each observation; None until asked.
         target: The target; None after `load`, unless given there.
     """
 
@@ -66,6 +67,7 @@ class Record:
     num_chains: int = 0
     annotations: Annotations = field(default_factory=Annotations)
     search_resolution: float | None = None
+    row_sites: tuple[str, ...] | None = None
     target: BaseTarget | None = None
 
     @property
@@ -79,6 +81,20 @@ def equal_weight_rows(result: Record, n: int) -> Tensor:
     n, logs = whole_number("n", n), result.log_weights
     row_bytes = 48 + sum(value[0].nbytes for value in result.values.values())
     require_memory(n * row_bytes, logs.device, f"{n:,} draws", "Ask for fewer.")
-    rows = shuffled_indices(logs, n)
+    if not result.num_chains:
+        return shuffled_indices(logs, n)
     # Systematic resampling takes evenly spaced rows, which could all belong to one chain.
-    return torch.randperm(len(logs), device=logs.device)[rows] if result.num_chains else rows
+    order = torch.randperm(len(logs), device=logs.device)
+    return order[shuffled_indices(logs[order], n)]
+
+
+def is_weighted(result: Record) -> bool:
+    """False for Markov chains as they ran."""
+    return not result.num_chains or bool(result.log_weights.min() < result.log_weights.max())
+
+
+def row_sites(result: Record) -> tuple[str, ...]:
+    """The sites that would crowd the parameters out of a table or a picture."""
+    if result.row_sites is None and isinstance(result.target, PyroTarget):
+        result.row_sites = result.target.row_sites()
+    return result.row_sites or ()

@@ -5,20 +5,21 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ..core.errors import PMCError, whole_number
+from ..core.errors import PMCError, UnreliableWarning, warn, whole_number
 from ..core.files import PathLike
 from ..core.randomness import seeded
 from ..core.weights import Estimate
-from ..targets import BaseTarget
-from . import arviz_export, estimates, expectations, spreadsheet, storage
+from ..targets import BaseTarget, PyroTarget
+from . import arviz_export, estimates, expectations, reweighting, spreadsheet, storage
 from .entries import Names
-from .formatting import with_error
+from .formatting import evidence_text
 from .observed import require_target
+from .prediction import Prediction
 from .record import Record, equal_weight_rows
 from .summary import Summary, summarize
 
@@ -84,6 +85,47 @@ class Result(Record):
         with self._stream(seed):
             return target.predictive(self.particles[equal_weight_rows(self, n)], *args, **kwargs)
 
+    def predict(
+        self, new: Any, *, new_groups: str = "refuse", n: int = 4000, seed: int | None = None
+    ) -> Prediction:
+        """Posterior predictions of a Pyro model for new rows, as `n` draws and a table.
+
+        Args:
+            new: A data frame, or a dict of the arguments that change. Outcomes may be left out.
+                For a target from `from_table`, it is read as that table was, and may be a path.
+            new_groups: "draw" takes a group that the fit has not seen from its population.
+        """
+        target = require_target(self, "Predictions")
+        if new_groups not in ("refuse", "draw"):
+            raise PMCError(f'new_groups must be "refuse" or "draw", not {new_groups!r:.60}.')
+        if not isinstance(target, PyroTarget):
+            raise PMCError(
+                f"A {type(target).__name__} does not say how data arise, so it cannot predict."
+                " Write the model in Pyro and use PyroTarget, or simulate from result.resample(n)."
+            )
+        with self._stream(seed):
+            points = self.particles[equal_weight_rows(self, whole_number("n", n, 2))]
+            prediction = Prediction(*target.predicted(points, new, new_groups == "draw"))
+        if not self.reliable:
+            warn("The result is not reliable. " + " ".join(self.reasons), UnreliableWarning)
+        return prediction
+
+    def reweight(self, target: BaseTarget) -> Result:
+        """The result for another target over the same parameters, from these draws.
+
+        That takes one evaluation of each target at each draw. It suits another prior or a few more
+        rows; if the posterior moves too far, the new result is not `reliable`.
+        """
+        with self._stream(self.seed):
+            new = replace(self, **reweighting.reweighted(self, target))
+        if new.num_failures:
+            warn(
+                f"The new target failed at {new.num_failures:,} draws, which were given no weight."
+            )
+        if not new.reliable:
+            warn("The result is not reliable. " + " ".join(new.reasons), UnreliableWarning)
+        return new
+
     def summary(
         self,
         names: Names = None,
@@ -108,7 +150,7 @@ class Result(Record):
 
     @classmethod
     def load(cls, path: PathLike, target: BaseTarget | None = None) -> Result:
-        """Open a saved result or a run's folder, on the CPU. Only `predictive` needs `target`."""
+        """Open a saved result or a run's folder, on the CPU. Predictions need `target`."""
         return cls(**storage.load(path, target))
 
     def to_csv(
@@ -142,12 +184,11 @@ class Result(Record):
     ) -> Any:
         """`n` equal-weight draws as an `InferenceData` (ArviZ 0.x) or a `DataTree` (1.x).
 
-        Weighted draws form one chain in which the copies of a particle are neighbours, so that
-        ArviZ's ESS and errors allow for the repeats. Markov chains stay as they are. The evidence
-        is in the posterior's `attrs`.
+        They form four chains, in which the copies of a particle, or the draws of a Markov chain,
+        are neighbours, so that ArviZ's ESS and errors allow for them. The evidence is in `attrs`.
 
-        A Pyro model adds `observed_data`, `log_likelihood` (by default, unless it is very large)
-        and, on request, `posterior_predictive`.
+        A Pyro model adds `observed_data`, `log_prior`, `log_likelihood` (by default, unless it is
+        very large) and, on request, `posterior_predictive`.
         """
         with self._stream(self.seed if seed is None else seed):
             return arviz_export.convert(self, n, log_likelihood, posterior_predictive)
@@ -190,7 +231,7 @@ class Result(Record):
     def __repr__(self) -> str:
         return (
             f"Result(particles={list(self.particles.shape)}, ess={self.ess:.0f}, log_evidence="
-            f"{with_error(self.log_evidence, self.log_evidence_se)}, reliable={self.reliable})"
+            f"{evidence_text(self.log_evidence, self.log_evidence_se)}, reliable={self.reliable})"
         )
 
     def _repr_html_(self) -> str:

@@ -7,11 +7,13 @@ import math
 import re
 from collections.abc import Mapping
 
+import numpy as np
 from torch import Tensor
 
 from ..core.files import PathLike, atomic_path
 from ..core.ranks import is_main_process
 from ..core.weights import normalized
+from ..data.numbers import number
 from ..targets.description import Annotations
 from .entries import entries
 
@@ -56,6 +58,29 @@ def write(
             writer.writerows(
                 [cell for part in row for cell in part] for row in zip(*parts, strict=True)
             )
+
+
+def write_columns(
+    path: PathLike, texts: Mapping[str, list[str]], numbers: Mapping[str, np.ndarray]
+) -> None:
+    """Write a user's own columns as they were, but inert, and then columns of numbers."""
+    if not is_main_process():
+        return
+    header, columns = [*texts, *numbers], [list(map(_inert, each)) for each in texts.values()]
+    plain = all("".join(each).isascii() for each in (header, *columns))
+    with (
+        atomic_path(path) as temporary,
+        temporary.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(map(as_text, header))
+        writer.writerows(zip(*columns, *(each.tolist() for each in numbers.values()), strict=True))
+
+
+def _inert(cell: str) -> str:
+    """A cell of the user's table, kept from running as a spreadsheet's formula."""
+    formula = re.search(r"(^|[;\t\n])[\s\"]*[=+@-]", cell)
+    return as_text(cell) if formula and all(number(cell, mark) is None for mark in ".,") else cell
 
 
 def as_text(name: str) -> str:

@@ -16,7 +16,7 @@ from ..kernels.storage import pack, unpack
 from ..targets import BaseTarget
 from ..targets.description import Annotations
 from .formatting import listing
-from .record import Record
+from .record import Record, row_sites
 
 KIND, VERSION = "result", 2
 NAME_IN_RUN_FOLDER = "result.safetensors"
@@ -53,6 +53,7 @@ def save(result: Record, path: PathLike) -> None:
     meta["history"] = [asdict(iteration) for iteration in result.history]
     meta["annotations"] = asdict(result.annotations)
     meta["search_resolution"] = result.search_resolution
+    meta["row_sites"] = list(row_sites(result))
     write_tensors(path, KIND, VERSION, tensors, meta)
 
 
@@ -97,6 +98,7 @@ def _fields(tensors: dict[str, Tensor], meta: dict[str, Any]) -> dict[str, Any]:
         "proposal": unpack(proposal, meta["kernels"]),
         "annotations": _annotations(meta["annotations"]),
         "search_resolution": meta["search_resolution"],
+        "row_sites": tuple(meta["row_sites"]) if "row_sites" in meta else None,
     }
 
 

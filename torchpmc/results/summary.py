@@ -12,10 +12,18 @@ import torch
 
 from ..core.errors import PMCError, whole_number
 from . import estimates
-from .entries import Entry, Names, entries, spread
+from .entries import Entry, Names, entries, spread, uncrowded
 from .extras import require_extra
-from .formatting import html_lines, html_table, listing, number, shortened, text_table, with_error
-from .record import Record
+from .formatting import (
+    evidence_text,
+    html_lines,
+    html_table,
+    listing,
+    number,
+    shortened,
+    text_table,
+)
+from .record import Record, row_sites
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -27,6 +35,7 @@ _STOPS = {
     "max_seconds": "reached max_seconds",
     "costly": "stopped early, as the model is costly",
     "not_mixing": "gave up, as the chains do not mix",
+    "reweighted": "reweighted from the draws for another target",
     "running": "still running",
 }
 _METHODS = {
@@ -112,13 +121,19 @@ def summarize(
         raise PMCError(f"hints can reword {listing(list(_HINTS))}, not {listing(list(hints))}.")
     hints = {**_HINTS, **hints}
     found = entries(result.values, names, result.annotations)
-    shown = found if max_rows is None else spread(found, whole_number("max_rows", max_rows))
+    shown = found
+    if max_rows is not None:
+        limit = whole_number("max_rows", max_rows)
+        shown = spread(uncrowded(found, row_sites(result) if names is None else (), limit), limit)
     rows, few = _statistics(result, shown)
     cells = [["", "mean", "se", "sd", "5%", "50%", "95%"]]
     cells += [[shortened(label, 40), *_cells(row)] for label, row in rows.items()]
     above, below = _verdict(result), [*_about_rows(shown, few), *_remarks(result, hints)]
     if len(shown) < len(found):
-        below.insert(0, f"Showing {len(shown)} of {len(found):,} entries. {hints['rows']}")
+        hidden = {entry.name for entry in found} - {entry.name for entry in shown}
+        per_row = [name for name in result.row_sites or () if name in hidden]
+        without = f", without the values for each row in {listing(per_row)}" * bool(per_row)
+        below.insert(0, f"Showing {len(shown)} of {len(found):,} entries{without}. {hints['rows']}")
     parts = [_wrapped(above), text_table(cells), _wrapped(below)]
     summary = Summary("\n\n".join(filter(None, parts)))
     summary._result, summary._entries = result, found
@@ -171,12 +186,13 @@ def _verdict(result: Record) -> list[str]:
     draws = f"particles, Pareto k {result.pareto_k:.2f}"
     if result.num_chains:
         draws = f"draws in {result.num_chains:,} chains"
+        draws += f", Pareto k {result.pareto_k:.2f}" * (not math.isnan(result.pareto_k))
     method = f"method {result.method}"
     if result.method in _METHODS:
         method += f": {_METHODS[result.method]}"
     return [
         *lines,
-        f"log evidence {with_error(result.log_evidence, result.log_evidence_se)}",
+        f"log evidence {evidence_text(result.log_evidence, result.log_evidence_se)}",
         f"ESS {result.ess:,.0f} of {size:,} {draws}",
         method,
         f"{count:,} iteration{'s' * (count != 1)}, {result.num_evaluations:,} evaluations, seed"
@@ -195,7 +211,7 @@ def _remarks(result: Record, hints: Mapping[str, str]) -> list[str]:
         lines.append(
             f"The search could see modes as small as {result.search_resolution:.1g} of the prior."
         )
-    if result.improper_priors:
+    if result.improper_priors and not math.isnan(result.log_evidence):
         lines.append(
             f"Improper prior on {listing(result.improper_priors)}: the evidence holds an arbitrary"
             " constant, so do not use it to compare models."

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,19 +13,23 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..core.errors import PMCError, warn
+from ..core.errors import PMCError, warn, whole_number
 from ..core.randomness import seeded
+from ..data.inputs import Inputs, in_python_words, read_inputs
+from ..data.keys import parameters, section
 from .base import BaseTarget
 from .calling.digest import digest
 from .calling.failures import Quarantine, excuse_saturation
 from .calling.guards import run_defaults
 from .description import Annotations, Columns
 from .pyro_model.tracing.arguments import Arguments, Labels
-from .pyro_model.tracing.signature import named_arguments
+from .pyro_model.tracing.signature import bad_index, named_arguments
 from .spaces.rounding import saturation_doubts
 
 if TYPE_CHECKING:
     from .pyro_model.joint import Joint
+    from .pyro_model.prediction.predict import Predicted
+    from .pyro_model.tracing.program import Program
 
 
 class PyroTarget(BaseTarget):
@@ -45,6 +50,8 @@ class PyroTarget(BaseTarget):
     _wide: Joint | None
     """The model in float64, which `verify` checks, and compares a float32 run with."""
     _state: str | None
+    _inputs: Inputs | None = None
+    """The tables that the arguments were read from, which tell how to read a further one."""
 
     def __init__(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         import pyro
@@ -60,6 +67,41 @@ class PyroTarget(BaseTarget):
         self._labels: Labels = {}
         self._params = {name: p.detach().clone() for name, p in pyro.get_param_store().items()}
         self._warnings: set[str] = set()  # shared with the bound copies, so each is given once
+
+    @classmethod
+    def from_table(
+        cls, model: Callable[..., Any], data: Any, args: Any = None, **options: Any
+    ) -> PyroTarget:
+        """The model on a table, whose columns reach its arguments by name, as in a config.
+
+        Args:
+            data: A data frame, a dict of columns, the path of a data file, or a list of these.
+            args: By argument, a value or how to read it: `{"farm": {"dtype": "category"},
+                "num_farms": {"count": "farm"}, "X": {"columns": ["light", "water"]}}`.
+            options: How to read `data`, such as `missing="drop"` or `missing="mask"`.
+        """
+        from ..data.files import FILE_OPTIONS, open_data
+
+        named, takes_any = parameters(model) if callable(model) else ({}, True)
+        with in_python_words():
+            section(options, "", FILE_OPTIONS)
+            given = section(args, "args", None if takes_any else named)
+            tables = data if isinstance(data, list) else [data]
+            inputs = read_inputs(named, given, [(open_data(t, options), options) for t in tables])
+            target = cls._from_inputs(model, inputs)
+        for note in (note for file, _ in inputs.sources for note in file.notes):
+            warn(note)
+        return target
+
+    @classmethod
+    def _from_inputs(cls, model: Callable[..., Any], inputs: Inputs) -> PyroTarget:
+        target = cls(model, **inputs.values)  # checks that the arguments fit
+        if holes := inputs.unhandled_holes():
+            from .pyro_model.masking import masked
+
+            target = cls(masked(model, inputs.values, holes), **inputs.values)
+        target._inputs = inputs
+        return target.labelled(inputs.data.levels)
 
     @property
     def dim(self) -> int:
@@ -175,6 +217,20 @@ class PyroTarget(BaseTarget):
             )
         return _like(x, terms)
 
+    def pointwise_log_prior(self, x: Tensor) -> dict[str, Tensor]:
+        """The prior's log density `[N, *batch]` of each site, in the model's own space."""
+        from .pyro_model.outputs.likelihood import priors
+
+        with self._for_points(x)._running(seed=0) as joint:
+            return _like(x, priors(joint, x.to(joint.example)))
+
+    def row_sites(self) -> tuple[str, ...]:
+        """The deterministic sites that have an entry for each observation."""
+        from .pyro_model.outputs.likelihood import row_sites
+
+        with self._bound()._running(seed=0) as joint:
+            return row_sites(joint)
+
     @property
     def batched(self) -> bool:
         """Whether the model runs many particles at a time, rather than on the slow path."""
@@ -187,10 +243,68 @@ class PyroTarget(BaseTarget):
         replace all of the model's own.
         """
         from .pyro_model.outputs import draws
+        from .pyro_model.prediction.predict import on_arguments
 
-        arguments = self._given(args, kwargs) if args or kwargs else None
         with self._for_points(x)._running() as joint:
-            return _like(x, draws.predictive(joint, x.to(joint.example), arguments))
+            points, other = x.to(joint.example), None
+            if args or kwargs:
+                given, new = self._given(self.args, self.kwargs), self._given(args, kwargs)
+                with seeded(0, device=x.device):
+                    other = on_arguments(joint, given, points, new)
+            return _like(x, draws.predictive(joint, points, other))
+
+    def predicted(self, x: Tensor, new: Any, draw_groups: bool) -> Predicted:
+        """The draws behind `Result.predict`, one for each row of `x`, from torch's generator."""
+        from ..data.new_rows import NewRows
+        from .pyro_model.prediction.predict import Needed, Predictor
+
+        rows, is_path = None, isinstance(new, (str, os.PathLike))
+        if self._inputs is not None and (is_path or self._names_columns(new)):
+            rows = NewRows(new, self._inputs, draw_groups)
+        elif is_path:
+            raise PMCError(
+                "Only a target from PyroTarget.from_table knows how to read a file. Give a data"
+                " frame or a dict."
+            )
+        with self._for_points(x)._running() as joint:
+            given, points = self._given(self.args, self.kwargs), x.to(joint.example)
+            changes = new if rows is None else rows.changes
+            try:
+                found = Predictor(joint, given, points, changes, draw_groups).predicted()
+            except Needed as error:
+                raise (error if rows is None else rows.needed(error.name)) from None
+        found = found._replace(by_row=_like(x, found.by_row), others=_like(x, found.others))
+        if rows is None:
+            return found
+        columns = {str(k): new[k] for k in new.columns} if hasattr(new, "columns") else rows.columns
+        notes, names = rows.notes + found.notes, None if is_path else getattr(new, "index", None)
+        return found._replace(columns=columns, row_names=names, notes=notes)
+
+    def _names_columns(self, new: Any) -> bool:
+        """Whether `new` is a table like the fitted one, rather than a dict of arguments."""
+        assert self._inputs is not None
+        requests = self._inputs.data.requests
+        plain = {name for name, each in requests.items() if each.columns == [name]}
+        return not isinstance(new, Mapping) or (
+            not (new.keys() & self._arguments.keys()) - plain
+            and any(hasattr(each, "__len__") and not isinstance(each, str) for each in new.values())
+        )
+
+    def prior_predictive(self, n: int = 1000, seed: int | None = None) -> dict[str, Tensor]:
+        """`n` draws `[n, ...]` of every site from the prior, with simulated observations.
+
+        The data give only their shapes, and an outcome may be None.
+        """
+        from .pyro_model.prediction.simulation import prior_predictive
+
+        n, joint = whole_number("n", n), None
+        seed = None if seed is None else whole_number("seed", seed, minimum=0)
+        with suppress(PMCError):  # with no data, or with placeholders, it may have no posterior
+            joint = self._bound()._joint
+        dtype = self.dtype if joint is None else joint.example.dtype
+        with torch.no_grad(), run_defaults(self.device, dtype), seeded(seed, device=self.device):
+            program = self._programs()({}) if joint is None else joint.program
+            return _like(torch.empty(0, dtype=self.dtype), prior_predictive(program, joint, n))
 
     def from_guide(self, guide: Callable[..., Any]) -> Distribution:
         """A fitted guide as a distribution on the unconstrained space: `initial`, or a kernel."""
@@ -223,13 +337,23 @@ class PyroTarget(BaseTarget):
     def _start(self, dtype: torch.dtype, chunk_limit: int | None) -> Joint:
         from .pyro_model.startup.forms import suitable_program
         from .pyro_model.startup.start import start
-        from .pyro_model.tracing.program import Program
 
         given = self._given(self.args, self.kwargs)
         with torch.inference_mode(False), torch.no_grad(), run_defaults(self.device, dtype):
-            make = partial(Program, self.model, given, self._params, torch.empty(0))
-            with seeded(0, device=self.device):
-                return start(suitable_program(make, given.choices()), chunk_limit)
+            try:
+                with seeded(0, device=self.device):
+                    return start(suitable_program(self._programs(), given.choices()), chunk_limit)
+            except (IndexError, RuntimeError) as error:
+                if message := bad_index(error, given):
+                    raise PMCError(message) from error
+                raise
+
+    def _programs(self) -> Callable[[Any], Program]:
+        """What makes the program for any forms of the arguments, in torch's default dtype."""
+        from .pyro_model.tracing.program import Program
+
+        given = self._given(self.args, self.kwargs)
+        return partial(Program, self.model, given, self._params, torch.empty(0))
 
     @contextmanager
     def _running(self, seed: int | None = None) -> Iterator[Joint]:
@@ -276,6 +400,12 @@ class PyroTarget(BaseTarget):
                 topic=f"left out {left_out}",
             )
         return _like(x, values)
+
+    def _parameters(self, x: Tensor) -> dict[str, Tensor]:
+        from .pyro_model.outputs import draws
+
+        with self._running(seed=0) as joint:
+            return draws.latents(joint, x.to(joint.example), discrete_too=False)
 
     def _draw_prior(self, n: int) -> Tensor:
         from .pyro_model.outputs import draws

@@ -1,30 +1,23 @@
-"""`torchpmc predict`."""
+"""`torchpmc predict` and `torchpmc prior`."""
 
 from __future__ import annotations
 
-import csv
-import re
 from argparse import Namespace
-from pathlib import Path
 
-import numpy as np
-from torch import Tensor
-
-from ...core.errors import PMCError, UnreliableWarning, warn, whole_number
-from ...core.files import atomic_path
-from ...results import Result, spreadsheet
-from ...results.entries import entries
-from ...results.formatting import listing, number, shortened, text_table
+from ...core.errors import PMCError, whole_number
+from ...results import plot_prior, spreadsheet
+from ...results.prediction import prior_table
+from ...targets import PyroTarget
 from ...targets.description import Annotations
-from ..arguments import Arguments
-from ..data.numbers import number as as_number
-from ..prediction import NewTable, warn_if_rows_interact
+from .. import folder
+from ..config import apply_overrides, read_config
+from ..job import Job
+from ..objects import Builder
 from ..saved import SavedRun
 from ..session import Session
+from ..target import build_target
+from ..wording import for_command_line
 from .read import require_new
-
-_STATISTICS = ("mean", "sd", "5%", "50%", "95%")
-_MAX_PRINTED = 60  # rows
 
 
 def predict(options: Namespace, session: Session) -> None:
@@ -35,101 +28,33 @@ def predict(options: Namespace, session: Session) -> None:
     count, run = whole_number("--draws", options.draws, 2), SavedRun(options.dir)
     seed = run.result.seed if options.seed is None else whole_number("--seed", options.seed, 0)
     session.section = run.section
-    result, training = run.with_model(session)
-    table = NewTable(options.table, training)
-    for note in table.notes:
-        session.say(note)
-    draws = table.draws(result, count, seed)
-    warn_if_rows_interact(result, training, table)
-    if not result.reliable:
-        warn("The run is not reliable. " + " ".join(result.reasons), UnreliableWarning)
+    result = run.with_model(session)
+    found = result.predict(options.table, new_groups=options.new_groups, n=count, seed=seed)
     if options.raw:
-        spreadsheet.write(options.out, draws, Annotations())
-        return
-    # A site with one entry for each group is no prediction, though it may have as many by chance.
-    rows_before = table.size_before
-    by_row = {
-        site: each
-        for site, each in draws.items()
-        if each.shape[1:2] == (table.size,)
-        and (site not in result.values or result.values[site].shape[1:2] == (rows_before,))
-    }
-    if not by_row:
-        raise PMCError(
-            f"None of the sites {listing(list(draws))} has an entry for each row of {table.path}."
-            " --raw writes their draws as they are."
-        )
-    given = {
-        column.name: [str(cell) for cell in column.cells.tolist()]
-        for column in table.own.values()
-        if column.cells.shape == (table.size,) and not column.missing.all()
-    }
-    statistics = _statistics(_by_label(by_row, result, training))
-    if options.out is None:
-        session.show(_as_text(given, statistics))
+        spreadsheet.write(options.out, found.draws | found.other_draws, Annotations())
+    elif options.out is not None:
+        found.to_csv(options.out)
+    elif not found.draws:
+        raise PMCError(repr(found))
     else:
-        _write(options.out, given, statistics)
+        session.show(for_command_line(repr(found), run.section, phrases_only=True))
+        return
+    for note in found.notes:
+        session.say(note)
 
 
-def _by_label(draws: dict[str, Tensor], result: Result, training: Arguments) -> dict[str, Tensor]:
-    """An outcome that is a category has no mean, so each of its labels gets an indicator."""
-    assert result.target is not None
-    found, observed = dict[str, Tensor](), result.target.observations()
-    for site, each in draws.items():
-        for name, labels in training.data.levels.items():
-            codes, seen = training.data.values[name], observed.get(site)
-            if (
-                seen is not None
-                and seen.shape == codes.shape
-                and ((seen == codes) | seen.isnan()).all()
-            ):
-                found |= {f"{site}={label}": each == code for code, label in enumerate(labels)}
-                break
-        else:
-            found[site] = each
-    return found
-
-
-def _statistics(draws: dict[str, Tensor]) -> dict[str, np.ndarray]:
-    """`_STATISTICS` by row, `[rows, 5]`, for each entry of one row's sites."""
-    found = {}
-    for entry in entries({site: each[:, 0] for site, each in draws.items()}):
-        values = draws[entry.name].movedim((0, 1), (-2, -1))[entry.position].double().numpy()
-        quantiles = np.quantile(values, [0.05, 0.5, 0.95], axis=0, method="inverted_cdf")
-        found[entry.label] = np.stack([values.mean(0), values.std(0, ddof=1), *quantiles], 1)
-    return found
-
-
-def _as_text(given: dict[str, list[str]], statistics: dict[str, np.ndarray]) -> str:
-    parts = []
-    for label, rows in statistics.items():
-        cells = [[*given, f"{label}: {_STATISTICS[0]}", *_STATISTICS[1:]]]
-        for at, row in enumerate(rows[:_MAX_PRINTED].tolist()):
-            own = [shortened(column[at], 24) for column in given.values()]
-            cells.append([*own, *(number(value, row[1]) for value in row)])
-        parts.append(text_table(cells))
-    if len(rows) > _MAX_PRINTED:
-        parts.append(f"Showing {_MAX_PRINTED} of {len(rows):,} rows. --out FILE writes them all.")
-    return "\n\n".join(parts)
-
-
-def _write(path: Path, given: dict[str, list[str]], statistics: dict[str, np.ndarray]) -> None:
-    header = [*given, *(f"{label} {each}" for label in statistics for each in _STATISTICS)]
-    texts = [list(map(_inert, column)) for column in given.values()]
-    numbers = np.concatenate(list(statistics.values()), 1).T.tolist()
-    # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
-    plain = all(map(str.isascii, header)) and all("".join(column).isascii() for column in texts)
-    with (
-        atomic_path(path) as temporary,
-        temporary.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerow(map(spreadsheet.as_text, header))
-        writer.writerows(zip(*texts, *numbers, strict=True))
-
-
-def _inert(cell: str) -> str:
-    """A cell of the user's table, kept from running as a spreadsheet's formula."""
-    is_number = any(as_number(cell, mark) is not None for mark in ".,")
-    formula = re.search(r"(^|[;\t\n])[\s\"]*[=+@-]", cell) and not is_number
-    return spreadsheet.as_text(cell) if formula else cell
+def prior(options: Namespace, session: Session) -> None:
+    config = read_config(options.config)
+    original = folder.original_config(config, options.config)
+    apply_overrides(config, options.overrides)
+    config = Job(config).config
+    target, inputs = build_target(config["target"], session.enter_context(Builder(original.parent)))
+    session.one_based = inputs.data.one_based()
+    if not isinstance(target, PyroTarget):
+        raise PMCError("Only a Pyro model says how data arise. Give the config a target.model.")
+    seed = config.get("seed") if options.seed is None else options.seed
+    draws = target.prior_predictive(whole_number("--draws", options.draws, 2), seed)
+    session.show("\n".join([prior_table(draws), *(f"Note: {note}" for note in inputs.notes)]))
+    if options.out is not None:
+        plot_prior(target, options.out, draws=draws)
+        session.say(f"Saved the picture to {options.out / 'prior.png'}.")

@@ -35,7 +35,7 @@ def plot(options: Namespace, session: Session) -> None:
     result, place = run.result, run.folder / folder.PLOTS
     if run.may_have_model and not options.no_model:
         try:
-            result = run.with_model(session)[0]
+            result = run.with_model(session)
         except Exception as error:  # the user's code may fail in any way
             if options.debug or session.signal is not None:
                 raise
@@ -51,12 +51,14 @@ def compare(options: Namespace, session: Session) -> None:
     names = [Path(os.path.abspath(path)).name for path in paths]
     names = names if len(set(names)) == len(names) else list(map(str, paths))
     runs = {name: SavedRun(path) for name, path in zip(names, paths, strict=True)}
+    results = {
+        name: _reworded(run.with_model(session) if options.loo else run.result, run.section)
+        for name, run in runs.items()
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PMCWarning)  # the table ends with them
-        table = comparison.compare(
-            {name: _reworded(run.result, run.section) for name, run in runs.items()}, options.prior
-        )
-    session.show(repr(table))
+        table = comparison.compare(results, options.prior, loo=options.loo)
+    session.show(for_command_line(repr(table), "sample", phrases_only=True))
 
 
 def export(options: Namespace, session: Session) -> None:
@@ -74,7 +76,7 @@ def export(options: Namespace, session: Session) -> None:
         raise PMCError("--predictive needs the model. Leave it or --no-model out.")
     if options.predictive or (run.may_have_model and not options.no_model):
         try:
-            result = run.with_model(session)[0]
+            result = run.with_model(session)
         except PMCError as error:
             other = "" if options.predictive else " --no-model exports the posterior alone."
             raise PMCError(f"{error}{other}") from error

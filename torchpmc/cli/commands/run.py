@@ -45,8 +45,6 @@ def run(options: Namespace, session: Session) -> int:
             seeds.insert(1, earlier.get("seed"))
         job.load(builder)
         session.one_based = job.arguments.data.one_based()
-        for note in job.arguments.notes:
-            session.say(note)
         callbacks = [
             stopper,
             files,
@@ -64,7 +62,7 @@ def run(options: Namespace, session: Session) -> int:
     for name, highest in session.one_based.items():
         if _has_unused_first_entry(result, highest):
             session.warn(one_based_hint(name, highest))
-    session.show(summary_text(job.arguments.noted_in(result), job.name))
+    session.show(summary_text(job.noted(result), job.name))
     session.say(f"Saved to {out}.")
     return UNRELIABLE if options.strict and not result.reliable else 0
 

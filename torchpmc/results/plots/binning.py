@@ -39,16 +39,18 @@ class Binned:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
 
-def binned(name: str, values: np.ndarray, weights: np.ndarray, size: int) -> Binned:
-    """About `size` bins over the bulk of the weighted `values`."""
+def binned(
+    name: str, values: np.ndarray, weights: np.ndarray, size: int, logarithmic: bool = True
+) -> Binned:
+    """About `size` bins over the bulk of the weighted `values`, or else of their logarithms."""
     usable = np.isfinite(values) & (weights > 0)
     low, high = _range(values[usable], weights[usable]) if usable.any() else (0.0, 0.0)
     integers = bool(np.all(values[usable] == np.round(values[usable])))
     if not integers and low < high and values[usable].min() > 0:
         crowded = weights[usable & (values < low + (high - low) / 25)].sum() > 0.5
-        if crowded and high > 100 * low and not name.startswith(_LOG):
+        if crowded and high > 100 * low and logarithmic:
             logs = np.log10(np.where(usable, values, np.nan))
-            return replace(binned(_LOG + name, logs, weights, size), logarithmic=True)
+            return replace(binned(_LOG + name, logs, weights, size, False), logarithmic=True)
     whole = low == high or (integers and high - low < 2**40)
     if whole:  # bins of equal numbers of integers, so that none is a gap or a spike
         step = math.ceil((high - low + 1) / size)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,7 @@ from ...core.weights import normalized
 from ..entries import Entry
 from ..estimates import blocks
 from ..record import Record
-from .style import BLUE, GREY, RED, literal, new_figure
+from .style import BLUE, GREY, ORANGE, RED, add_title, literal, new_figure
 
 _NAMED_KERNELS = 10  # as many as there are clearly different colours
 _COLOURED_CHAINS = 4  # more would hide each other
@@ -50,20 +51,24 @@ def alpha(history: Sequence[Iteration]) -> Figure:
     return figure
 
 
-def convergence(history: Sequence[Iteration]) -> Figure:
-    """ESS, the KL estimate and the log evidence of each iteration's own draws."""
+def convergence(result: Record) -> Figure:
+    """The ESS per draw, the KL estimate and the log evidence of each iteration's own draws.
+
+    Iterations differ in size, so the ESS itself would fall whenever the last one is small.
+    """
+    history = result.history
     kls = [each.kl for each in history]
     # Chains repeat their last evidence until they anneal again.
     runs = (next(same) for _, same in itertools.groupby(history, lambda each: each.log_evidence))
     weighed = [each for each in runs if np.isfinite(each.log_evidence)]
+    weighed = [] if math.isnan(result.log_evidence) else weighed
     count = 1 + bool(np.isfinite(kls).any()) + bool(weighed)  # chains have no weights to give these
-    figure = new_figure(max(5.5, 3.5 * count), 3.3)
+    figure = new_figure(max(5.5, 3.5 * count), 3.5)
     ess = figure.add_subplot(1, count, 1)
     steps, marker = [each.index for each in history], _marker(history)
-    ess.plot(steps, [each.num_particles for each in history], "_--", color=GREY, label="particles")
-    ess.plot(steps, [each.ess for each in history], color=BLUE, marker=marker, label="ESS")
-    ess.set_ylabel("ESS of each iteration")
-    ess.legend(frameon=False)
+    ess.plot(steps, [each.ess / each.num_particles for each in history], c=BLUE, marker=marker)
+    ess.set_ylabel("ESS per draw")
+    ess.yaxis.set_major_formatter(PercentFormatter(1))
     _by_iteration(ess)
     if np.isfinite(kls).any():
         kl = figure.add_subplot(1, count, 2)
@@ -71,7 +76,11 @@ def convergence(history: Sequence[Iteration]) -> Figure:
         kl.set_ylabel("KL estimate")
         _by_iteration(kl)
     if weighed:
-        _evidence(figure.add_subplot(1, count, count), weighed)
+        _evidence(axes := figure.add_subplot(1, count, count), weighed)
+        value, error = result.log_evidence, 2 * result.log_evidence_se
+        axes.axhspan(value - error, value + error, color=ORANGE, alpha=0.4, label="the result")
+        axes.legend(frameon=False, fontsize=8)
+    add_title(figure, result, 0, 0, f"ESS {result.ess:,.0f} in all")
     return figure
 
 

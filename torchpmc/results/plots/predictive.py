@@ -14,7 +14,7 @@ from ..record import Record, equal_weight_rows
 from .binning import binned
 from .style import BLUE, ORANGE, add_title, literal, new_figure
 
-_SITES = 4  # a row of panels for each
+SITES = 4  # a row of panels for each
 _REPLICATES, _FEWEST_REPLICATES = 400, 20  # as many as fit in this many numbers:
 _BUDGET = 2**23
 _OBSERVATIONS = 50_000  # of a larger site, a random subset shows the same
@@ -33,7 +33,7 @@ def check(result: Record) -> Figure | None:
         return None
     if not sites:
         return None
-    names = sorted(sites, key=lambda name: -len(sites[name][0]))[:_SITES]
+    names = sorted(sites, key=lambda name: -len(sites[name][0]))[:SITES]
     figure = new_figure(10, 3.1 * len(names) + 0.3)
     for name, (left, right) in zip(
         names, figure.subplots(len(names), 2, squeeze=False), strict=True
@@ -53,19 +53,31 @@ def _sites(result: Record) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     if not (size := sum(each.numel() for each in data.values())):
         return {}
     rows = equal_weight_rows(result, min(_REPLICATES, max(_FEWEST_REPLICATES, _BUDGET // size)))
-    tables = {}
-    for name, draws in observed.replicates(result, rows, data).items():
+    return tables(data, observed.replicates(result, rows, data))
+
+
+def tables(
+    data: observed.Table, replicates: observed.Table, keep_empty: bool = False
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """As `_sites`. With `keep_empty`, a site that has no data at all keeps its replicates."""
+    found = {}
+    for name, draws in replicates.items():
         own = data[name].reshape(1, -1)
-        kept = torch.randperm(own.numel(), device="cpu")[:_OBSERVATIONS]
-        parts = own[:, kept], draws.reshape(len(rows), -1)[:, kept]
+        most = min(_OBSERVATIONS, _BUDGET // len(draws))
+        kept = torch.from_numpy(np.random.default_rng(0).permutation(own.numel())[:most])
+        parts = own[:, kept], draws.reshape(len(draws), -1)[:, kept]
         label = name if len(kept) == own.numel() else f"{name} (a subset)"
-        tables[label] = torch.cat([part.double() for part in parts])
-    singles = [name for name, table in tables.items() if table.shape[1] == 1]
-    if len(singles) > _SITES:  # a model that observes in a loop
-        pooled = torch.cat([tables.pop(name) for name in singles], 1)
-        tables[f"{singles[0]} … {singles[-1]}"] = pooled
-    seen = {name: table[:, table[0].isfinite()].numpy() for name, table in tables.items()}
-    return {name: (table[0], table[1:]) for name, table in seen.items() if table.size}
+        found[label] = torch.cat([part.double() for part in parts])
+    singles = [name for name, table in found.items() if table.shape[1] == 1]
+    if len(singles) > SITES:  # a model that observes in a loop
+        pooled = torch.cat([found.pop(name) for name in singles], 1)
+        found[f"{singles[0]} … {singles[-1]}"] = pooled
+    for name, table in found.items():
+        if (seen := table[0].isfinite()).any() or not keep_empty:
+            found[name] = table[:, seen]
+    return {
+        name: (each[0].numpy(), each[1:].numpy()) for name, each in found.items() if each.numel()
+    }
 
 
 def _histograms(axes: Axes, name: str, data: np.ndarray, replicates: np.ndarray) -> None:

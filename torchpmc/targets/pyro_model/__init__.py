@@ -9,5 +9,7 @@ only those above it in this list.
 - `enumeration`: summing discrete sites out
 - `joint`: all of these as one function of a point
 - `outputs`: values, prior and predictive draws, pointwise likelihoods, axis names, and guides
+- `prediction`: the prior predictive distribution, and predictions for new rows and groups
+- `masking`: leaving out the observations that a table's missing cells touch
 - `startup`: finding out how a model can be run, and checking it there and at the posterior
 """

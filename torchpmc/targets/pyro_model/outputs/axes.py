@@ -7,8 +7,8 @@ arithmetic lies between, or if it shares a plate with an axis that has them.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -39,22 +39,48 @@ class Axis(NamedTuple):
     dim: int
 
 
+class Index(NamedTuple):
+    """What an argument's codes index: so many groups, along these (site, axis, plate)."""
+
+    size: int
+    axes: list[tuple[str, int, str | None]]
+
+
+@contextmanager
+def _watched(
+    joint: Joint, names: Collection[str], keeping: Collection[str] = _REARRANGING
+) -> Iterator[tuple[Sites, dict[str, list[Axis]]]]:
+    """The sites of one run, with gradients, and the axes that each named argument indexes."""
+    watcher = _Indexing({name: joint.program.arguments.find(name) for name in names}, keeping)
+    with torch.inference_mode(False), torch.enable_grad(), joint.program.conditions():
+        point = joint.example.clone().requires_grad_(bool(names) and joint.differentiable)
+        with watcher:
+            sites = joint.run(point.clone(), last_option)[0]
+        yield sites, watcher.indexed
+
+
+def indexed_by(joint: Joint, names: Collection[str]) -> dict[str, Index]:
+    """For those of the arguments `names` that are indices, also after a shift as in `a[g - 1]`."""
+    found = {}
+    with _watched(joint, names, {*_REARRANGING, "sub", "__sub__"}) as (sites, indexed):
+        for name, looked_up in indexed.items():
+            if looked_up:
+                size = min(axis.tensor.shape[axis.dim] for axis in looked_up)
+                aligned = _aligned_axes(sites, looked_up, size)
+                found[name] = Index(size, [(s, dim, _plates(sites[s])[dim]) for s, dim in aligned])
+    return found
+
+
 def axes(joint: Joint) -> tuple[Dims, Labels]:
     """The axes' names by site, and their labels by name."""
     arguments = joint.program.arguments
-    watcher = _Indexing({name: arguments.find(name) for name in arguments.labels})
-    with torch.inference_mode(False), torch.enable_grad(), joint.program.conditions():
-        point = joint.example.clone().requires_grad_(
-            bool(arguments.labels) and joint.differentiable
-        )
-        with watcher:
-            sites = joint.run(point.clone(), last_option)[0]
+    with _watched(joint, arguments.labels) as (sites, indexed):
         dims = {name: _plates(site) for name, site in sites.items()}
         taken = {name for names in dims.values() for name in names}
         labels: Labels = {}
         disputed = set()
         for argument, texts in arguments.labels.items():
-            found = _aligned_axes(sites, watcher.indexed[argument], len(texts))
+            found = _aligned_axes(sites, indexed[argument], len(texts))
             plates = [dims[site][dim] for site, dim in found if dims[site][dim]]
             own = argument if argument not in taken else f"{argument}_labels"
             for site, dim in found:
@@ -131,8 +157,9 @@ def _follows(result: Axis, source: Axis) -> bool:
 class _Indexing(TorchFunctionMode):
     """Notes the axes that are indexed by each argument's codes."""
 
-    def __init__(self, codes: dict[str, list[Any]]) -> None:
+    def __init__(self, codes: dict[str, list[Any]], keeping: Collection[str]) -> None:
         super().__init__()
+        self._keeping = keeping
         self.indexed: dict[str, list[Axis]] = {name: [] for name in codes}
         # Holding a tensor keeps its id unique.
         self._codes = {id(each): (name, each) for name, found in codes.items() for each in found}
@@ -140,7 +167,7 @@ class _Indexing(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         result = func(*args, **kwargs)
-        if name in _REARRANGING and args and id(args[0]) in self._codes:
+        if name in self._keeping and args and id(args[0]) in self._codes:
             for part in result if isinstance(result, tuple) else (result,):
                 self._codes[id(part)] = self._codes[id(args[0])][0], part
         for tensor, dim, index in _lookups(name, args, kwargs):

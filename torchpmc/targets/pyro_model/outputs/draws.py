@@ -23,8 +23,7 @@ from ..joint import Joint
 from ..scoring.families import full_shape
 from ..scoring.layout import Latent, comes_and_goes
 from ..scoring.sites import site_value
-from ..tracing.arguments import Arguments
-from ..tracing.program import Kind, Site
+from ..tracing.program import Kind, Program, Site
 from .tables import Table, replayed, tabulate
 
 _DETERMINISTIC_BYTES = 640 * 2**20
@@ -64,6 +63,22 @@ def values(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
     return replayed(joint, at_point, x), left_out
 
 
+def latents(joint: Joint, x: Tensor, discrete_too: bool = True) -> Table:
+    """The continuous sites, and one draw of the discrete ones given each point and the data."""
+    has_discrete = discrete_too and bool(joint.named(Kind.DISCRETE))
+    kinds = (Kind.CONTINUOUS, Kind.DISCRETE)[: 1 + has_discrete]
+    until = list(joint.latents)[-1] if joint.batched and not (has_discrete or joint.forks) else None
+
+    def at_point(point: Tensor, choices: Table) -> Table:
+        def discrete(site: Site) -> Tensor:
+            return pick(site, choices[site.name]) if site.name in choices else first_option(site)
+
+        sites = joint.run(point, discrete, until)[0].values()
+        return {site.name: site.value for site in sites if site.kind in kinds}
+
+    return tabulate(joint, at_point, x, has_discrete)
+
+
 def prior(joint: Joint, count: int) -> Tensor:
     """Unconstrained draws from the prior; an improper site is uniform on (-2, 2)."""
 
@@ -74,7 +89,7 @@ def prior(joint: Joint, count: int) -> Tensor:
 
         def choose(site: Site) -> Tensor:
             if site.kind is Kind.DISCRETE:
-                return _sample(site.fn, uniform)
+                return sample(site.fn, uniform)
             latent = joint.latents.get(site.name)
             if latent is None:
                 raise comes_and_goes(site.name)
@@ -107,10 +122,12 @@ class _DrawTogether(BaseException):
     """A site whose sampler vmap cannot run, such as a rejection sampler, is alike at all points."""
 
 
-def predictive(joint: Joint, x: Tensor, arguments: Arguments | None) -> Table:
-    """Replicated observations, with the discrete and deterministic sites behind them."""
-    new_data = arguments is not None
-    program = joint.program if arguments is None else joint.program.on(arguments)
+def predictive(joint: Joint, x: Tensor, other: Program | None) -> Table:
+    """Replicated observations, with the discrete and deterministic sites behind them.
+
+    `other` is the model on new arguments.
+    """
+    new_data, program = other is not None, other or joint.program
 
     def at_point(point: Tensor, choices: Table) -> Table:
         drawn = {}
@@ -121,14 +138,14 @@ def predictive(joint: Joint, x: Tensor, arguments: Arguments | None) -> Table:
                 if site.shape != latent.shape:
                     raise PMCError(
                         f"The new arguments change the shape of the latent site {site.name!r},"
-                        f" whose posterior has shape {list(latent.shape)}. Keep its size, and"
-                        " sample new groups under another name."
+                        f" whose posterior has shape {list(latent.shape)}. Keep its size, or"
+                        " use result.predict, which can draw new groups."
                     )
                 return latent.constrain(site, point[latent.columns])[0]
             if site.name in choices and not (new_data and site.plates):
                 drawn[site.name] = pick(site, choices[site.name])
             else:
-                drawn[site.name] = _sample(site.fn, point)
+                drawn[site.name] = sample(site.fn, point)
             return drawn[site.name]
 
         for name, site in program.run(choose).items():
@@ -137,7 +154,7 @@ def predictive(joint: Joint, x: Tensor, arguments: Arguments | None) -> Table:
                 drawn[name] = value
             elif site.kind is Kind.OBSERVED and not (isinstance(site.fn, Unit) or is_flat(site.fn)):
                 with suppress(NotImplementedError):  # a density that has no sampler
-                    drawn[name] = _sample(site.fn.expand(full_shape(site.fn, value)), point)
+                    drawn[name] = sample(site.fn.expand(full_shape(site.fn, value)), point)
         return drawn
 
     return tabulate(joint, at_point, x, True, program)
@@ -150,7 +167,7 @@ def _free_draw(latent: Latent, site: Site, point: Tensor, forks: bool) -> Tensor
     if free is not None:
         return free.flatten()
     try:
-        return latent.unconstrain(site, _sample(site.fn, point))
+        return latent.unconstrain(site, sample(site.fn, point))
     except NotImplementedError:
         raise
     except RuntimeError:
@@ -159,14 +176,14 @@ def _free_draw(latent: Latent, site: Site, point: Tensor, forks: bool) -> Tensor
         raise
 
 
-def _sample(fn: Any, point: Tensor) -> Tensor:
+def sample(fn: Any, point: Tensor) -> Tensor:
     """`fn.sample()` in a form that vmap can give its own random numbers for each point."""
     inner = unwrapped(fn)
     if type(inner).rsample in (distributions.Beta.rsample, distributions.Dirichlet.rsample):
         # Their sampler is an autograd function, which vmap refuses.
         is_beta = isinstance(inner, distributions.Beta)
         concentration = (inner._dirichlet if is_beta else inner).concentration
-        gammas = _sample(distributions.Gamma(concentration, 1.0), point)
+        gammas = sample(distributions.Gamma(concentration, 1.0), point)
         shares = gammas / gammas.sum(-1, keepdim=True)
         return (shares[..., 0] if is_beta else shares).expand(fn.batch_shape + fn.event_shape)
     try:
@@ -174,6 +191,10 @@ def _sample(fn: Any, point: Tensor) -> Tensor:
             if type(inner).rsample is distributions.Wishart.rsample:
                 # Its rsample goes on to a check that warns about sound draws and cannot be batched.
                 return inner._bartlett_sampling().expand(fn.batch_shape + fn.event_shape)
+            if isinstance(
+                inner, distributions.Poisson
+            ):  # its sampler overflows, to a negative count
+                return fn.sample().where(inner.rate < 2.0**62, inner.rate)
             return fn.sample()
     except NotImplementedError:
         raise

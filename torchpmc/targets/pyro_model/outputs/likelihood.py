@@ -44,6 +44,18 @@ def observations(joint: Joint) -> Table:
     return found
 
 
+def row_sites(joint: Joint) -> tuple[str, ...]:
+    """The deterministic sites with an axis as long as the first of an observed site."""
+    if not joint.named(Kind.DETERMINISTIC):
+        return ()
+    with joint.program.conditions():
+        sites = joint.run(joint.example.clone(), first_option)[0]
+    data = [site for site in sites.values() if _is_observation(site)]
+    lengths = {size for site in data for size in (site.shape or site_value(site).shape)[:1]}
+    derived = (site for site in sites.values() if site.kind is Kind.DETERMINISTIC)
+    return tuple(site.name for site in derived if (lengths - {1}) & set(site_value(site).shape))
+
+
 def pointwise(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
     """Each observation's log density, and the sites whose observations have none of their own.
 
@@ -85,6 +97,21 @@ def pointwise(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
     flags = {name: table.pop(name) for name in list(table) if name.startswith(_TIED)}
     tied = [name.removeprefix(_TIED) for name, flag in flags.items() if (flag > 0).any()]
     return {name: terms for name, terms in table.items() if name not in tied}, tied
+
+
+def priors(joint: Joint, x: Tensor) -> Table:
+    """The prior's log density for each continuous site that no discrete one has a say in."""
+
+    def terms_at(point: Tensor, discrete: Chooser = first_option) -> Table:
+        until = list(joint.latents)[-1] if joint.batched and not joint.forks else None
+        sites = joint.run(point, discrete, until, free_form=False)[0]
+        return {name: site_terms(sites[name]) for name in joint.latents}
+
+    table = replayed(joint, lambda point, _: terms_at(point), x)
+    if joint.named(Kind.DISCRETE):
+        other = replayed(joint, lambda point, _: terms_at(point, last_option), x)
+        table = {name: each for name, each in table.items() if not _differs(each, other[name])}
+    return table
 
 
 _TIED = "\0"  # before a site's name, in the table: whether its terms depend on a discrete site

@@ -100,6 +100,11 @@ def _map(
             return _map_in_batch(joint, at_point, x, choices)
         if choices and isinstance(joint.enumeration, Sequential):
             return _map_by_assignment(joint, at_point, x, choices)
+    return in_turn(at_point, x, choices)
+
+
+def in_turn(at_point: Callable[[Tensor, Table], Table], x: Tensor, choices: Table) -> Table:
+    """The table from one point at a time."""
     table: Table = {}
     for row, point in enumerate(x.clone()):
         try:

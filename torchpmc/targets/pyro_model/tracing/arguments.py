@@ -117,15 +117,43 @@ class Arguments:
             level = [part for part in parts if isinstance(part, dict) or _is_frame(part)]
         return found
 
-    def _mapped(self, change: Callable[[Path, Any], Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    def leaves(self) -> dict[Path, Any]:
+        """Every array, column of a frame and other value, by its path."""
+        found: dict[Path, Any] = {}
+
+        def note(path: Path, item: Any) -> None:
+            parts = {(*path, key): item[key] for key in item} if _is_frame(item) else {path: item}
+            found.update(parts)
+
+        self._mapped(note, every=True)
+        return found
+
+    def replaced(self, changes: Mapping[Path, Any]) -> Arguments:
+        """A copy with other `leaves`, and with any further arguments."""
+
+        def change(path: Path, item: Any) -> Any:
+            if path in changes or not _is_frame(item):
+                return changes.get(path, item)
+            if not any((*path, key) in changes for key in item):
+                return item
+            columns = {key: changes.get((*path, key), item[key]) for key in item}
+            return type(item)({key: each.reset_index(drop=True) for key, each in columns.items()})
+
+        args, kwargs = self._mapped(change, every=True)
+        further = {p[0]: v for p, v in changes.items() if len(p) == 1 and p[0] not in self.names}
+        return Arguments(args, kwargs | further, self.names, self.labels)
+
+    def _mapped(
+        self, change: Callable[[Path, Any], Any], every: bool = False
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
         def walk(path: Path, item: Any) -> Any:
-            if isinstance(item, (Tensor, np.ndarray)) or _is_pandas(item) or _is_array_like(item):
+            if isinstance(item, (Tensor, np.ndarray)) or is_pandas(item) or _is_array_like(item):
                 return change(path, item)
             if type(item) in (list, tuple):
                 return type(item)(walk((*path, at), part) for at, part in enumerate(item))
             if type(item) is dict:
                 return {key: walk((*path, key), part) for key, part in item.items()}
-            return item
+            return change(path, item) if every else item
 
         args = tuple(walk((name,), arg) for name, arg in zip(self.names, self.args, strict=True))
         return args, {name: walk((name,), item) for name, item in self.kwargs.items()}
@@ -137,12 +165,12 @@ def placed(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.detach().to(like.device, dtype, copy=True)
 
 
-def _is_pandas(item: Any) -> bool:
+def is_pandas(item: Any) -> bool:
     return hasattr(type(item), "to_numpy") and hasattr(type(item), "isna")
 
 
 def _is_frame(item: Any) -> bool:
-    return _is_pandas(item) and item.ndim == 2
+    return is_pandas(item) and item.ndim == 2
 
 
 def _is_array_like(item: Any) -> bool:
@@ -169,7 +197,7 @@ def _tensor(item: Any, name: str, labels: Labels) -> Tensor:
         raise PMCError(f"{name!r} holds {array.dtype} values. Turn them into numbers first.")
     if np.ma.is_masked(item):
         array = item.astype(np.float64).filled(np.nan)
-    elif array.dtype.kind == "O" and _is_pandas(item):
+    elif array.dtype.kind == "O" and is_pandas(item):
         array = item.to_numpy(np.float64, na_value=np.nan)
     dtype = {"b": np.bool_, "i": np.int64, "u": np.int64}.get(array.dtype.kind, np.float64)
     return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
@@ -188,6 +216,6 @@ def _codes(
             raise PMCError(
                 f"{name!r} has {cell!r} at position {row}, which is not one of the model's groups"
                 f" ({', '.join(known):.80}). Drop such rows, or give them a group of their own"
-                " before fitting."
+                ' before fitting. For a group with an effect, predict takes new_groups="draw".'
             )
     return torch.tensor([code[str(cell)] for cell in cells.flat], device="cpu").reshape(cells.shape)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 
 from ....core.errors import PMCError
+from .arguments import Arguments
 
 
 def named_arguments(
@@ -30,3 +34,43 @@ def named_arguments(
             " model, as in PyroTarget(model, x, y=y)."
         ) from None
     return dict(named)
+
+
+def bad_index(error: Exception, given: Arguments) -> str | None:
+    """Words for an error of indexing that an argument's values explain, such as raw ids."""
+    text = str(error).partition("\n")[0]
+    beyond = re.search(r"index (-?\d+) is out of bounds for \w+ \d+ with size (\d+)", text)
+    if not (beyond or re.search("used as indices|index out of range in self", text)):
+        return None
+    suspects = {}
+    for path, item in given.leaves().items():
+        with suppress(TypeError, ValueError, RuntimeError):
+            cells = np.asarray(item.cpu() if torch.is_tensor(item) else item)
+            if hasattr(getattr(item, "dtype", None), "categories") or not cells.ndim:
+                continue
+            is_real = cells.dtype.kind == "f"
+            if cells.dtype.kind not in "iuf" or (cells != cells.round()).any():
+                continue
+            if beyond:
+                fits = bool(np.isin(cells, [int(beyond[1]), int(beyond[1]) + 1]).any())
+            else:
+                fits = is_real == ("indices" in text)
+            if fits:
+                suspects[str(path[-1])] = cells
+    whole = {name: cells for name, cells in suspects.items() if cells.dtype.kind != "f"}
+    suspects = whole or suspects
+    if beyond:
+        size = int(beyond[2])
+        counted = {k: v for k, v in suspects.items() if len(np.unique(v)) <= size}
+        suspects = counted or suspects
+    if not suspects:
+        return None
+    name, cells = next(iter(suspects.items()))
+    others = "".join(f" or {each!r}" for each in list(suspects)[1:4])
+    count = len(np.unique(cells))
+    return (
+        f"The model indexes by {name!r}{others}, but fails: {text}. {name!r} holds {count:,}"
+        f" different numbers from {cells.min():.15g} to {cells.max():.15g}, and an index must be a"
+        " whole number from 0 to one less than the number of groups. If they are ids, pass them as"
+        ' text or as a category, as in column.astype("category"), which numbers them so.'
+    )

@@ -21,11 +21,11 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent, biject_to
 
-from ..core.errors import PMCError, warn
-from ..core.randomness import seeded
-from ..targets.calling.guards import run_defaults, validation
-from ..targets.spaces.shapes import shape_after
-from ..targets.spaces.supports import unwrapped
+from ...core.errors import PMCError, warn
+from ...core.randomness import seeded
+from ..calling.guards import run_defaults, validation
+from ..spaces.shapes import shape_after
+from ..spaces.supports import unwrapped
 
 _POINTS = 3  # at which the model is tried, as a dependence may vanish at one by chance
 

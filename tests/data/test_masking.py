@@ -7,7 +7,6 @@ import torch
 from reading import load
 
 import torchpmc as pmc
-from torchpmc.cli.target import _pyro_target
 
 TABLE = "g,x,y\nA,1,2\nB,2,{y}\nA,{x},1\n{g},4,3\nB,5,0\n"
 WHOLE = {"g": "B", "x": 3, "y": 4}
@@ -55,7 +54,7 @@ def in_the_prior(g, x, y):
 def target(model, folder, gap, missing):
     args = {"g": {"dtype": "category"}, "x": {}, "y": {}}
     _, arguments = load(folder, TABLE.format(**WHOLE | {gap: "NA"}), args, missing=missing)
-    return _pyro_target(model, arguments)
+    return pmc.PyroTarget._from_inputs(model, arguments)
 
 
 @pytest.mark.parametrize(

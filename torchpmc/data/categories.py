@@ -9,10 +9,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...core.errors import PMCError, warn
-from ..keys import nearest
+from ..core.errors import PMCError, warn
 from .base import normalized
 from .column import Column
+from .keys import nearest
 from .numbers import cleaned, numbers
 
 
@@ -47,7 +47,7 @@ def codes(column: Column, levels: Sequence[str], cure: str) -> np.ndarray:
     """The index of each cell that is not missing. `cure` is the advice for an unknown label."""
     cells, places = column.present(), {level: at for at, level in enumerate(levels)}
     known = {cell: places.get(label(cell), -1) for cell in set(cells)}
-    found = np.array([known[cell] for cell in cells], dtype=np.int64)
+    found = np.fromiter(map(known.__getitem__, cells), np.int64, len(cells))
     if (found < 0).any():
         position = int(found.argmin())
         hint = nearest(cells[position], levels)

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from reading import load
 
 import torchpmc as pmc
-from torchpmc.cli.data.numbers import number, numbers
 from torchpmc.cli.objects import Builder
 from torchpmc.cli.target import build_target
+from torchpmc.data.numbers import number, numbers
 
 CLEAN = "site,x,y\nZürich,1.5,1200\nBern,-0.25,3\n"
 EXPECTED = {"x": [1.5, -0.25], "y": [1200, 3]}
@@ -226,9 +226,11 @@ def test_json_and_npz(tmp_path):
         ("d.npz", npz(x=[1, np.nan], y=1), "row 2, column 'x'"),
         ("d.npz", npz(x=1, y=1)[:50], "numpy.savez"),
         ("d.csv", npz(x=1, y=1), "not a text file"),
-        ("d.xlsx", "", "not a .csv"),
+        ("d.doc", "", "not a .csv"),
+        ("d.xlsx", CLEAN, "Cannot read"),
+        ("d.csv.gz", CLEAN, "Cannot read"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_bad_files_are_refused(name, content, message, tmp_path):
     with pytest.raises(pmc.PMCError, match=message):

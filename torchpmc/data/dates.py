@@ -9,8 +9,9 @@ from datetime import datetime, timedelta, timezone
 
 import numpy as np
 
-from ...core.errors import PMCError
+from ..core.errors import PMCError
 from .column import Column
+from .numbers import numbers
 
 _DAY = 86_400
 UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": _DAY, "weeks": 7 * _DAY}
@@ -32,6 +33,9 @@ _TIME = re.compile(
     re.I,
 )
 _EPOCH = datetime(1970, 1, 1)
+# Day 0, and the first day that is right: Excel counts a 29 February 1900, which never was.
+_SERIAL_ORIGINS = {"excel": (datetime(1899, 12, 30), 61), "excel1904": (datetime(1904, 1, 1), 0)}
+_LAST_SERIAL = 2_958_465  # the last day of the year 9999
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,18 @@ class Calendar:
         return f"{self.unit} since {origin}{' UTC' * bool(self.zoned)}"
 
     def _seconds(self, column: Column, where: str) -> tuple[Calendar, np.ndarray]:
-        texts = column.present()
+        if self.format in _SERIAL_ORIGINS:
+            return self, self._from_serials(column, where)
+        cells = column.present()
         if not column.is_text:
-            texts = [text.removesuffix(".0") for text in texts]
-        if not texts:
+            cells = [text.removesuffix(".0") for text in cells]
+        if not (texts := list(dict.fromkeys(cells))):
             return self, np.empty(0)
         parts = [(text, 0.0, False) if self.format else _without_time(text) for text in texts]
+
+        def place(day: str) -> int:
+            return cells.index(texts[[each for each, _, _ in parts].index(day)])
+
         days = list(dict.fromkeys(day for day, _, _ in parts))
         readings = {
             each: _read(days, each) for each in ([self.format] if self.format else _LAYOUTS)
@@ -73,10 +83,13 @@ class Calendar:
         if not fitting:
             odd = days[max(map(len, readings.values()))]
             cure = f"in the format {self.format!r}" if self.format else "in a layout that fits all"
+            example = ', as in "%d/%m/%y"'
+            if re.fullmatch(r"\d{5}([.,]\d+)?", odd):
+                example = " to excel if it is a spreadsheet's serial date"
             raise column.problem(
-                [day for day, _, _ in parts].index(odd),
-                f"which is no date {cure}. Write dates as 2024-01-31, or set {where}.format, as in"
-                ' "%d/%m/%y".',
+                place(odd),
+                f"which is no date {cure}. Write dates as 2024-01-31, or set"
+                f" {where}.format{example}.",
             )
         layout = self.layout if self.layout in fitting else next(iter(fitting))
         for other, found in fitting.items():
@@ -86,7 +99,7 @@ class Calendar:
                     day != text for (day, _, _), text in zip(parts, texts, strict=True)
                 )
                 raise column.problem(
-                    [day for day, _, _ in parts].index(odd),
+                    place(odd),
                     "in which day and month are ambiguous, and no other cell settles them. Set"
                     f' {where}.format to "{layout}{clock}" or "{other}{clock}".',
                 )
@@ -94,10 +107,26 @@ class Calendar:
         zoned = zones[0] if self.zoned is None else self.zoned
         if (not zoned) in zones:
             has = "has no time zone, unlike" if zoned else "has a time zone, unlike"
-            raise column.problem(zones.index(not zoned), f"which {has} the other dates. Mend it.")
-        seconds = np.array([fitting[layout][day] + time for day, time, _ in parts])
+            position = cells.index(texts[zones.index(not zoned)])
+            raise column.problem(position, f"which {has} the other dates. Mend it.")
+        moments = (fitting[layout][day] + time for day, time, _ in parts)
+        known = dict(zip(texts, moments, strict=True))
+        seconds = np.fromiter(map(known.__getitem__, cells), float, len(cells))
         settled = len(fitting) == 1 or layout == self.layout
         return replace(self, layout=layout if settled else None, zoned=zoned), seconds
+
+    def _from_serials(self, column: Column, where: str) -> np.ndarray:
+        """From days since a spreadsheet's origin, among which written dates may stand."""
+        days = numbers(column.present(), column.decimal)
+        origin, first = _SERIAL_ORIGINS[self.format or ""]
+        if (odd := (days < first) | (days > _LAST_SERIAL)).any():
+            raise column.problem(int(odd.argmax()), "which is no serial date. Write it as a date.")
+        seconds = ((days + (origin - _EPOCH).days) * _DAY).round(3)
+        if (written := np.isnan(days)).any():
+            rest = column.missing.copy()
+            rest[~column.missing] = ~written
+            seconds[written] = Calendar()._seconds(replace(column, missing=rest), where)[1]
+        return seconds
 
 
 def origin_seconds(text: object, where: str) -> float:

@@ -2,44 +2,53 @@
 
 from __future__ import annotations
 
+import datetime
 import json
+import os
 import zipfile
 import zlib
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...core.errors import PMCError
-from ...core.limits import require_memory
-from ..keys import one_of, parameters, texts
-from ..text import read_text
-from .base import MAX_TEXT_BYTES, DataFile, matching, normalized
-from .column import Column
+from ..core.errors import PMCError
+from ..core.files import as_path
+from ..core.limits import require_memory
+from . import workbook
+from .base import DataFile, matching, normalized
+from .column import Column, absent
+from .keys import one_of, parameters, texts
 from .numbers import cleaned, is_ambiguous
 from .table import TableFile
+from .text import PACKED, read_text
 
-FILE_OPTIONS = ("missing", "na", *list(parameters(TableFile)[0])[1:])
+FILE_OPTIONS = ("missing", "na", "sheet", *list(parameters(TableFile)[0])[1:])
 _MAX_AXES = 16
+_MAX_JSON_BYTES = 100_000_000  # as Python objects, it takes ten times as much
 
 
-def open_data(path: Path, options: dict[str, Any]) -> DataFile:
-    """`options` holds any of `FILE_OPTIONS`."""
-    options, suffix = dict(options), path.suffix.lower()
+def kind_of(path: Path) -> str:
+    """The suffix that tells a file's layout: ".csv" also for data.csv.gz."""
+    return (path.with_suffix("") if path.suffix.lower() in PACKED else path).suffix.lower()
+
+
+def open_data(source: Any, options: dict[str, Any]) -> DataFile:
+    """A file by its path, a data frame or a dict of columns. `options` are `FILE_OPTIONS`."""
+    options = dict(options)
     missing = one_of(
         "target.data.missing", options.pop("missing", None), ("refuse", "drop", "mask")
     )
     na = options.pop("na", None)
-    file: DataFile
-    if suffix in (".csv", ".tsv", ".tab", ".txt", ".dat"):
-        file = TableFile(path, **options)
-    elif suffix not in (".json", ".npz"):
-        raise PMCError(f"{path} is not a .csv, .tsv, .dat, .json or .npz file. Save it as one.")
-    elif extra := options.keys() - ({"encoding"} if suffix == ".json" else set()):
-        raise PMCError(f"target.data.{extra.pop()} does not apply to {path}. Leave it out.")
-    else:
-        file = JsonFile(path, options.get("encoding")) if suffix == ".json" else NpzFile(path)
+    if isinstance(source, (str, os.PathLike)):
+        source = as_path(source)
+    reader, takes = _reader(source)
+    if extra := options.keys() - set(takes):
+        where = source if isinstance(source, Path) else "a data frame"
+        raise PMCError(f"target.data.{extra.pop()} does not apply to {where}. Leave it out.")
+    file = reader(source, **options)
     file.missing = missing or file.missing
     if na is not None:
         words = texts(na if isinstance(na, list) else [na], "target.data.na")
@@ -47,12 +56,67 @@ def open_data(path: Path, options: dict[str, Any]) -> DataFile:
     return file
 
 
+def options_for(source: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Those of `options` that apply to `source`."""
+    takes = ("na", *_reader(as_path(source) if isinstance(source, str) else source)[1])
+    return {key: value for key, value in options.items() if key in takes}
+
+
+def _reader(source: Any) -> tuple[Callable[..., DataFile], Collection[str]]:
+    """What reads `source`, and the options that it takes."""
+    if not isinstance(source, Path):
+        return FrameFile, ()
+    kind, of_tables = kind_of(source), set(parameters(TableFile)[0])
+    if kind in (".csv", ".tsv", ".tab", ".txt", ".dat"):
+        return TableFile, of_tables
+    if source.suffix.lower() in workbook.SUFFIXES:
+        return workbook.Workbook, of_tables - {"encoding", "delimiter"} | {"sheet"}
+    if kind == ".json":
+        return JsonFile, ("encoding",)
+    if source.suffix.lower() == ".npz":
+        return NpzFile, ()
+    raise PMCError(
+        f"{source} is not a .csv, .tsv, .dat, .xlsx, .json or .npz file. Save it as one."
+    )
+
+
+class FrameFile(DataFile):
+    """A data frame, or a dict of columns. Its numbers, categories and dates keep their kind."""
+
+    def __init__(self, frame: Any) -> None:
+        super().__init__(Path("the table"))
+        if not isinstance(frame, Mapping) and not hasattr(frame, "columns"):
+            raise PMCError(
+                f"A table must be a path, a data frame or a dict of columns, not {frame!r:.60}."
+            )
+        self._frame, self._keys = frame, list(getattr(frame, "columns", frame))
+        self.names, self.na = list(map(str, self._keys)), frozenset({""})
+
+    def kind(self, name: str) -> dict[str, Any]:
+        item = self._frame[self._keys[self.position(name)]]
+        if (levels := getattr(getattr(item, "dtype", None), "categories", None)) is not None:
+            return {"dtype": "category", "levels": list(map(str, levels))}
+        present = (cells := np.asarray(item))[~absent(cells)]
+        if cells.dtype.kind == "M" or isinstance(next(present.flat, None), datetime.date):
+            return {"dtype": "date"}
+        return {"dtype": "category"} if isinstance(next(present.flat, None), str) else {}
+
+    def column(self, name: str) -> Column:
+        position = self.position(name)
+        cells = np.asarray(self._frame[self._keys[position]])
+        if cells.dtype.kind in "iuf":
+            cells = cells.astype(np.float64 if cells.dtype.kind == "f" else np.int64)
+        elif cells.dtype.kind != "b":
+            cells = np.where(absent(cells), "", cells.astype(str)).astype(object)
+        return Column.of(self.path, self.names[position], cells, self.na)
+
+
 class JsonFile(DataFile):
     """An object of arrays, a list of records, or pandas' object of columns by index."""
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
+    def __init__(self, path: Path, encoding: str | None = None) -> None:
         super().__init__(path)
-        text, self.guessed = read_text(path, MAX_TEXT_BYTES, encoding)
+        text, self.guessed = read_text(path, _MAX_JSON_BYTES, encoding)
         try:
             self._content = json.loads(text, object_pairs_hook=self._without_repeats)
         except json.JSONDecodeError as error:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ...core.errors import PMCError
-from ..keys import one_of, section, texts
+from ..core.errors import PMCError
 from .categories import label
 from .dates import UNITS, Calendar, origin_seconds
+from .keys import one_of, section, texts
 
 _SOURCES = ("column", "columns", "value", "count", "present")
 _ONLY_FOR = {"levels": "category", "unit": "date", "origin": "date", "format": "date"}

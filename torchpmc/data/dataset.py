@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.errors import PMCError, warn
-from ..keys import nearest
+from ..core.errors import PMCError, warn
 from .base import NA, DataFile
 from .categories import codes, find_levels
 from .column import Column
 from .dates import Calendar
+from .keys import nearest
 from .numbers import cleaned
 from .requests import Request
 
@@ -26,7 +26,7 @@ _DTYPES = {"float": torch.float64, "int": torch.int64, "bool": torch.bool}
 class Dataset:
     """The values of `requests`, read from `columns`.
 
-    Given the `training` data, a new table takes its levels and calendars.
+    A further table is given the `levels` and `calendars` of the fitted one.
 
     Attributes:
         values: Each argument. A missing cell holds the least value of its column in its place.
@@ -39,13 +39,12 @@ class Dataset:
         self,
         requests: Mapping[str, Request],
         columns: Mapping[str, Column],
-        training: Dataset | None = None,
+        levels: dict[str, tuple[str, ...]] | None = None,
+        calendars: Mapping[str, Calendar] | None = None,
     ) -> None:
-        self.requests, self.columns, self._training = requests, columns, training
-        self.levels: dict[str, tuple[str, ...]] = (
-            training.levels if training else self._find_levels()
-        )
-        self.calendars: dict[str, Calendar] = {}
+        self.requests, self.columns, self._further = requests, columns, levels is not None
+        self.levels: dict[str, tuple[str, ...]] = self._find_levels() if levels is None else levels
+        self.calendars = dict(calendars or {})
         self.holes: dict[str, Tensor] = {}
         self.values: dict[str, Any] = {name: self._value(name) for name in requests}
 
@@ -131,18 +130,17 @@ class Dataset:
         return _cast(values, request)
 
     def _present_values(self, name: str, columns: Sequence[Column]) -> list[np.ndarray]:
-        request, training = self.requests[name], self._training
+        request = self.requests[name]
         if request.dtype == "category":
             cure = f"Add it to {request.where}.levels."
-            if training:
+            if self._further:
                 cure = (
-                    "The run has no effect for a group that it has not seen. To predict for a new"
-                    f" group, list all groups, old and new, under {request.where}.levels and run"
-                    " again: the model then draws the new one from the population."
+                    'To draw a new group from its population, use new_groups="draw". Or list it'
+                    f" under {request.where}.levels, and fit again."
                 )
             return [codes(column, self.levels[name], cure) for column in columns]
         if request.calendar is not None:
-            calendar = training.calendars[name] if training else request.calendar
+            calendar = self.calendars.get(name, request.calendar)
             self.calendars[name], found = calendar.fitted(list(columns), request.where)
             return found
         return [column.numbers(request.where) for column in columns]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...core.errors import PMCError
+from ..core.errors import PMCError
 from .numbers import numbers
 
 _ANSWERS = {"true": "1", "false": "0", "yes": "1", "no": "0", "1": "1", "0": "0"}
@@ -38,11 +38,11 @@ class Column:
         codes = codes[~np.isnan(codes)]
         if cells.dtype == object:
             texts = list(set(cells.flat))
-            absent = {text for text in texts if text.lower() in na}
+            gaps = {text for text in texts if text.lower() in na}
             if len(codes):
                 for decimal in ".,":
-                    absent.update(np.array(texts, object)[np.isin(numbers(texts, decimal), codes)])
-            missing = np.array([cell in absent for cell in cells.flat], bool).reshape(cells.shape)
+                    gaps.update(np.array(texts, object)[np.isin(numbers(texts, decimal), codes)])
+            missing = np.fromiter(map(gaps.__contains__, cells.flat), bool).reshape(cells.shape)
         else:
             missing = np.asarray((cells != cells) | np.isin(cells, codes))
         return cls(path, name, cells, missing, np.arange(len(np.atleast_1d(cells))) + 1)
@@ -53,7 +53,8 @@ class Column:
 
     def present(self) -> list[str]:
         """The cells that are not missing, as text."""
-        return [str(cell) for cell in self.cells[~self.missing].tolist()]
+        cells = self.cells[~self.missing].tolist()
+        return cells if self.is_text else list(map(str, cells))
 
     def place(self, chosen: np.ndarray) -> str:
         """Where the first of the `chosen` cells stands."""
@@ -100,6 +101,16 @@ class Column:
                 )
             raise self.problem(position, f"which is no finite number. {cure}")
         return values
+
+
+def absent(cells: np.ndarray) -> np.ndarray:
+    """Where an array holds NaN, None, or pandas' NA or NaT."""
+    if cells.dtype != object:
+        return np.asarray(cells != cells)
+    flags = [
+        not isinstance(c, str) and str(c) in ("None", "nan", "<NA>", "NaT") for c in cells.flat
+    ]
+    return np.array(flags, bool).reshape(cells.shape)
 
 
 def _as_answers(texts: list[str]) -> list[str]:

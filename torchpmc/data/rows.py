@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ...core.errors import PMCError
+from ..core.errors import PMCError
 from .base import normalized
 from .numbers import cleaned, number
 
 DELIMITERS = (";", "\t", ",", "|", " ")  # a space stands for any run of spaces and tabs
 _HEADER_WITHIN = 50  # rows, not counting comments
+_PIECE = 2**18  # characters split into lines at once
 _COMMENT = re.compile(r"\s*#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)")  # no spreadsheet's error
 
 
@@ -23,6 +25,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]  # not yet cleaned
     mark: str  # "#" or '"' if the line starts with that
+    end: int  # its last line
 
 
 class Header(NamedTuple):
@@ -31,14 +34,38 @@ class Header(NamedTuple):
     delimiter: str  # of the rows below
     commented: bool = False
 
+    @property
+    def by_program(self) -> bool:
+        """Spreadsheets write thousands points, but neither between commas nor between spaces."""
+        return self.delimiter in ", " or self.commented
 
-def split(text: str, delimiter: str, path: Path | None = None) -> Iterator[Row]:
-    """The rows that are not blank. With a `path` to name, broken quotes are an error."""
-    start, mark, between_rows = 0, "", True
+
+def lines_of(text: str) -> Iterator[str]:
+    """The lines with their ends, without a second copy of the whole text."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + _PIECE) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end
+
+
+def split(
+    source: Iterable[str],
+    delimiter: str,
+    path: Path | None = None,
+    done: int = 0,
+    last: float = math.inf,
+) -> Iterator[Row]:
+    """The rows that are not blank and start on the lines after `done`, up to `last`.
+
+    With a `path` to name, broken quotes are an error.
+    """
+    start, count, mark, between_rows = 0, done, "", True
 
     def lines() -> Iterator[str]:
-        nonlocal start, mark, between_rows
-        for count, line in enumerate(io.StringIO(text), 1):
+        nonlocal start, count, mark, between_rows
+        for line in source:
+            count += 1
             if delimiter == " ":
                 line = line.replace("\t", " ").strip() + "\n"
             if between_rows:
@@ -47,6 +74,8 @@ def split(text: str, delimiter: str, path: Path | None = None) -> Iterator[Row]:
                 if mark == "#" and line.count('"') % 2:  # prose must not open a quote
                     line = line.replace('"', "")
             yield line
+            if between_rows and count >= last:
+                return
 
     try:
         for cells in csv.reader(lines(), delimiter=delimiter, skipinitialspace=True):
@@ -57,7 +86,7 @@ def split(text: str, delimiter: str, path: Path | None = None) -> Iterator[Row]:
                 raise csv.Error("a quote is not closed")
             # `""` alone on a line is how a one-column table writes a missing value.
             if cleaned(joined) or (len(cells) == 1 and mark == '"'):
-                yield Row(start, cells, mark)
+                yield Row(start, cells, mark, count)
     except csv.Error as error:
         if path is not None:
             raise PMCError(f"{path}, row {start}: {error}. Mend its quotes.") from error
@@ -72,7 +101,7 @@ def find_header(text: str, wanted: Collection[str], delimiters: Sequence[str]) -
     tops = {delimiter: _top(text, delimiter) for delimiter in delimiters}
     best, best_score = Header(0, [], delimiters[0]), (-1, False, False, False, 0, 0)
     for own, rows in tops.items():
-        for line, cells, mark in rows:
+        for line, cells, mark, _ in rows:
             names, commented = [cleaned(cell) for cell in cells], mark == "#"
             if commented and normalized(names[0]) not in wanted:
                 names[0] = names[0].lstrip("# ")
@@ -100,7 +129,7 @@ def named_header(text: str, names: list[str], delimiters: Sequence[str]) -> Head
 
 def _top(text: str, delimiter: str) -> list[Row]:
     rows, count = [], 0
-    for row in islice(split(text[:1_000_000], delimiter), 20 * _HEADER_WITHIN):
+    for row in islice(split(lines_of(text[:1_000_000]), delimiter), 20 * _HEADER_WITHIN):
         rows.append(row)
         if (count := count + (row.mark != "#")) > _HEADER_WITHIN:
             break
@@ -109,7 +138,7 @@ def _top(text: str, delimiter: str) -> list[Row]:
 
 def _width(rows: list[Row], after: int) -> int | None:
     """The number of cells in the next row of data, up to any comment at its end."""
-    for line, cells, mark in rows:
+    for line, cells, mark, _ in rows:
         if line > after and mark != "#":
             return next((at for at, cell in enumerate(cells) if at and cell == "#"), len(cells))
     return None

@@ -6,12 +6,12 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
-from ...core.errors import PMCError
-from ..keys import nearest
+from ..core.errors import PMCError
 from .column import Column
+from .keys import nearest
 
-MAX_TEXT_BYTES = 100_000_000
 NA = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "."})
 
 
@@ -34,11 +34,14 @@ class DataFile:
         missing: What to do about missing cells: "refuse", "drop" or "mask".
         na: The texts that stand for a missing cell, in lower case.
         notes: What was left out of the file, in sentences.
+        verbatim: Whether to keep the text of every column, to be written out again.
+        may_have_units: Whether to leave out, without asking, what looks like a row of units.
     """
 
     def __init__(self, path: Path) -> None:
         self.path, self.names, self.guessed = path, list[str](), False
         self.missing, self.na, self.notes = "refuse", NA, list[str]()
+        self.verbatim = self.may_have_units = False
         self._wanted: Sequence[str] = ()
 
     def prepare(self, wanted: Sequence[str], as_text: Collection[str] = ()) -> None:
@@ -47,6 +50,10 @@ class DataFile:
 
     def column(self, name: str) -> Column:
         raise NotImplementedError
+
+    def kind(self, name: str) -> dict[str, Any]:
+        """How to read a column of which nothing else is said, where the source knows its kind."""
+        return {}
 
     def has(self, name: str) -> bool:
         # A column spelt exactly like one wanted name is not also taken for its twin, as X for x.

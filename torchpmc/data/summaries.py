@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .numbers import numbers
+from .cells import Cells
 
 Statistic = Callable[[np.ndarray], Any]
 
@@ -44,14 +44,14 @@ _MOST_CHECKS = 200  # of rows with one label, which bounds the time
 
 
 def summary_rows(
-    columns: Sequence[list[str]], numeric: Sequence[int], decimal: str, bare_total: bool
+    columns: Sequence[Cells], numeric: Sequence[int], decimal: str, bare_total: bool
 ) -> dict[int, str]:
     """Each summary row's label by its index. `numeric` are the columns that are read as numbers.
 
     With `bare_total`, a last row that is the sum of the others in all of them needs no label.
     """
-    count = len(columns[0])
-    values = {at: numbers(columns[at], decimal) for at in numeric}
+    count = len(columns[0].codes)
+    values = {at: columns[at].numbers(decimal) for at in numeric}
     suspects = [
         _Suspects(rows, word, at == 0)
         for at, cells in enumerate(columns)
@@ -65,7 +65,7 @@ def summary_rows(
     def agrees(row: int, statistics: tuple[Statistic, ...]) -> bool:
         shown = [at for at in numeric if not np.isnan(values[at][row])]
         return bool(shown) and any(
-            all(_matches(values[at], columns[at][row], row, block, statistics) for at in shown)
+            all(_matches(values[at], columns[at].text(row), row, block, statistics) for at in shown)
             for block in _blocks(is_data, row)
         )
 
@@ -110,17 +110,21 @@ class _Suspects(NamedTuple):
         }
 
 
-def _labelled(cells: list[str], blanks: bool) -> dict[str, dict[int, str]]:
+def may_label_a_summary(cell: str) -> bool:
+    """Whether a cell is blank, or names a statistic."""
+    has_letters = cell.lower() != cell.upper()
+    return (
+        bool(len(cell) <= _LONGEST_LABEL and _ANY.search(cell)) if has_letters else not cell.strip()
+    )
+
+
+def _labelled(cells: Cells, blanks: bool) -> dict[str, dict[int, str]]:
     """The cells that name a statistic, by that name and their row. Blanks go under ""."""
-    words = {"": ""} if blanks else {}
-    for cell in set(cells):
-        has_letters = cell.lower() != cell.upper()
-        if has_letters and len(cell) <= _LONGEST_LABEL and (match := _ANY.search(cell)):
-            words[cell] = match[0].lower()
     rows: dict[str, dict[int, str]] = defaultdict(dict)
-    for row, cell in enumerate(cells if words else ()):
-        if cell in words:
-            rows[words[cell]][row] = cell
+    chosen = cells.holding(lambda text: (text or blanks) and may_label_a_summary(text))
+    for row in np.flatnonzero(chosen).tolist():
+        match = _ANY.search(text := cells.text(row))
+        rows[match[0].lower() if match else ""][row] = text
     return rows
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...core.errors import PMCError
+from ..core.errors import PMCError
 from .base import DataFile
 from .column import Column
 from .requests import Request

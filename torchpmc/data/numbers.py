@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 
 import numpy as np
 
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_PLAIN_NUMBERS = re.compile(r"[-+.0-9eE]*")
+_PLAIN_NUMBERS = {mark: re.compile(rf"[-+{mark}0-9eE]*") for mark in ".,"}
 
 
 def _pattern(mark: str, groups: str) -> re.Pattern[str]:
@@ -38,12 +37,21 @@ def number(cell: str, decimal: str) -> float | None:
 
 def numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
     """`number` for each cell, with NaN for None. Cells as programs write them take a short cut."""
-    if decimal == "." and _PLAIN_NUMBERS.fullmatch("".join(cells)):
-        with suppress(ValueError):
-            values = np.array(cells, dtype=np.float64)
-            return np.where(np.isfinite(values), values, np.nan)
-    known = {cell: number(cell, decimal) for cell in set(cells)}
-    return np.array([known[cell] for cell in cells], dtype=np.float64)
+    plain, odd = _PLAIN_NUMBERS[decimal].fullmatch, []
+    texts = list(cells)
+    if not plain("".join(texts)) or "" in texts:
+        odd = [at for at, cell in enumerate(texts) if not (cell and plain(cell))]
+        for at in odd:
+            texts[at] = "0"
+    if decimal == "," and texts:
+        texts = "\n".join(texts).replace(",", ".").split("\n")
+    try:
+        values = np.array(texts, dtype=np.float64)
+    except ValueError:  # such as a lone sign
+        values, odd = np.zeros(len(texts)), list(range(len(texts)))
+    known = {cell: number(cell, decimal) for cell in {cells[at] for at in odd}}
+    values[odd] = np.array([known[cells[at]] for at in odd], dtype=np.float64)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def is_ambiguous(cell: str) -> bool:

@@ -1,1 +1,0 @@
-"""Data files, read as people really save them."""

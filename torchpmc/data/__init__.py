@@ -1,0 +1,1 @@
+"""Data files, read as people really save them, and turned into a function's arguments."""
