@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import re
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -68,8 +69,11 @@ def bad_index(error: Exception, given: Arguments) -> str | None:
     name, cells = next(iter(suspects.items()))
     others = "".join(f" or {each!r}" for each in list(suspects)[1:4])
     count = len(np.unique(cells))
+    frames = traceback.extract_tb(error.__traceback__)
+    place = [each for each in frames if each.name not in ("__torch_function__", "_call")][-1]
     return (
-        f"The model indexes by {name!r}{others}, but fails: {text}. {name!r} holds {count:,}"
+        f"The model indexes by {name!r}{others}, but fails in {place.filename}, line"
+        f" {place.lineno}: {text}. {name!r} holds {count:,}"
         f" different numbers from {cells.min():.15g} to {cells.max():.15g}, and an index must be a"
         " whole number from 0 to one less than the number of groups. If they are ids, pass them as"
         ' text or as a category, as in column.astype("category"), which numbers them so.'
