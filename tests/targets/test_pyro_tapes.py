@@ -17,7 +17,6 @@ from torch.testing import assert_close
 from torchpmc.core.errors import PMCWarning
 from torchpmc.targets import PyroTarget
 from torchpmc.targets.calling.guards import run_defaults
-from torchpmc.targets.pyro_model.batching.softplus import softplus_sum, softplus_sums
 
 
 def pyro_log_prob(model, target, point, switches=()):
@@ -90,20 +89,6 @@ def test_random_models_have_pyros_density(sites, latent_power, data_power):
 
     units = torch.tensor([size, size, size, 1], dtype=torch.float64)
     assert_as_pyro(model, lambda _: torch.randn(10, 4).double() * units, switches)
-
-
-def test_a_temporary_is_overwritten_only_if_nothing_reads_it_again():
-    data = torch.linspace(-1, 1, 100).double()
-
-    def model():
-        a, b = normal("a"), normal("b")
-        viewed, reused = (a * data).exp(), (b * data).exp()
-        view = viewed.reshape(10, 10)
-        chain = ((viewed + 1).log() - (reused * 2).sqrt() + reused).square()
-        factor("all", -(chain.reshape(10, 10) * view).sum() / 100)
-
-    replay = assert_as_pyro(model)._joint.tape.ways[0].results
-    assert any(a[0] is not b[0] for a, b in zip(replay._steps, replay._lean_steps, strict=True))
 
 
 def garch(steps):
@@ -213,14 +198,6 @@ def test_a_model_with_a_way_for_every_particle_is_still_right():
 
     with pytest.warns(PMCWarning, match="so many ways"):
         assert_as_pyro(model)
-
-
-@given(st.integers(32, 70), st.sampled_from([0.1, 30.0, 1e4]))
-def test_softplus_terms_summed_through_their_products(rows, size):
-    z = (size * torch.randn(rows, 3).double()).requires_grad_()
-    quick, plain = softplus_sums(z), torch.vmap(softplus_sum, 1)(z)
-    assert_close(quick, plain, rtol=1e-13, atol=1e-13)
-    assert_close(*(torch.autograd.grad(sums @ plain.detach().cos(), z) for sums in (quick, plain)))
 
 
 def test_prior_and_predictive_draws_through_branches_are_batched_and_unbiased():

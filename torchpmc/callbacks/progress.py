@@ -51,7 +51,8 @@ class ProgressBar(Callback):
         detail = f"{run.num_evaluations:,} evaluations"
         if latest := run.history[-1:]:
             detail += f"  {_estimates(latest[0].index + 1, latest[0])}"
-        stage = "stopping" if run.stop_reason == "interrupted" else run.stage
+        stage = "compiling" if run.target.compiler.busy else run.stage
+        stage = "stopping" if run.stop_reason == "interrupted" else stage
         return Status(stage, detail, run.progress)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
@@ -31,20 +32,26 @@ class CountedGradient:
         self.num_evaluations = 0
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        usable = None if math.isfinite(points.sum()) else points.sum(1).isfinite()
+        safe = points if usable is None else points.where(usable[:, None], 0.0)
+        log_prob, gradient = self._shared(self.target.log_prob_and_grad, safe)
+        if usable is None and math.isfinite(log_prob.sum() + gradient.sum()):
+            return log_prob, gradient
+        log_prob = log_prob if usable is None else log_prob.where(usable, -math.inf)
+        return log_prob, gradient.nan_to_num(0.0, 0.0, 0.0).where(log_prob.isfinite()[:, None], 0.0)
+
+    def force(self, points: Tensor) -> Tensor:
+        """The gradient alone, which is cheaper. It need not be zero where the density is."""
+        return self._shared(self.target.force, points)
+
+    def _shared(self, function: Callable[[Tensor], Any], points: Tensor) -> Any:
         self.count(len(points))
-        usable = points.sum(1).isfinite()
-        all_usable = bool(usable.all())
-        safe = points if all_usable else points.where(usable[:, None], 0.0)
-        found = self.ranks.map(self.target.log_prob_and_grad, safe)
-        if found is None:
+        if (found := self.ranks.map(function, points)) is None:
             raise PMCError(
                 "This method needs gradients, and the target has none. Write it in torch"
                 ' throughout, or use method="mixture".'
             )
-        log_prob, gradient = found
-        log_prob = log_prob if all_usable else log_prob.where(usable, -math.inf)
-        sound = (log_prob + gradient.sum(1)).isfinite()
-        return log_prob, gradient if sound.all() else gradient.where(sound[:, None], 0.0)
+        return found
 
     def count(self, evaluations: int) -> None:
         self.num_evaluations += evaluations

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,12 +15,26 @@ from .calling.failures import NoGradient, Quarantine
 from .calling.guards import run_defaults
 from .calling.sentinels import without_sentinels
 from .description import Annotations, Columns
+from .pyro_model.batching.compiling import Compiler
 
 _Self = TypeVar("_Self", bound="BaseTarget")
 
 # Points in a chunk, unless the run or the kind of target says otherwise. On a GPU each chunk costs
 # launches and a wait for the host, so it takes more.
 _CPU_CHUNK, _GPU_CHUNK = 4096, 65_536
+_ORDINARY = 1e16  # a log density of a smaller size is no failure, and stands for no other value
+
+
+class _Recorded(Protocol):
+    """A model that may have been recorded, for gradients without autograd and for compiling."""
+
+    compiler: Compiler
+    example: Tensor
+
+    @property
+    def taped(self) -> object | None: ...
+
+    def direct(self, x: Tensor, density: bool) -> tuple[Tensor | None, Tensor] | None: ...
 
 
 class BaseTarget(ABC):
@@ -33,6 +47,8 @@ class BaseTarget(ABC):
     discrete = False
     """Whether the points are whole numbers, held as floating point."""
 
+    _joint: _Recorded | None = None
+
     def __init__(self) -> None:
         self.device = torch.device("cpu")
         self.dtype = torch.float64
@@ -41,6 +57,7 @@ class BaseTarget(ABC):
         """The points at which `verify` and `doubts` have called the user's function so far."""
         self._settings: tuple[torch.device, torch.dtype, int | None] | None = None
         self._bindings: dict[tuple[torch.device, torch.dtype], Any] = {}
+        self.compiler = Compiler()
         self._differentiable = True
         self._quarantine = Quarantine()
 
@@ -108,6 +125,14 @@ class BaseTarget(ABC):
             bound._prepare(limit)
         return bound
 
+    def compile_by(self, compiler: Compiler) -> None:
+        """Let a run's compiler decide about this bound target's density from now on."""
+        self.compiler = compiler
+        if self._joint is not None and self._joint.taped is not None:
+            self._joint.compiler = compiler
+        else:
+            compiler.give_up("only a Pyro model that runs in batches, without branches, can be")
+
     def log_prob(self, x: Tensor) -> Tensor:
         """The log density `[N]` at `x [N, dim]`, Jacobian included. NaN marks a failure."""
         bound = self._for_points(x)
@@ -115,27 +140,40 @@ class BaseTarget(ABC):
         with torch.no_grad(), run_defaults(x.device, x.dtype):
             for rows in bound._chunks(len(x)):
                 result[rows] = bound._quarantine.evaluate(bound._log_prob, x[rows])
-        return without_sentinels(result)
+        ordinary = not len(x) or float(result.abs().max()) < _ORDINARY
+        return result if ordinary else without_sentinels(result)
 
     def log_prob_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
         """The log density and its gradient, or None if the target has no gradients."""
         bound = self._for_points(x)
-        if bound.discrete or not bound._differentiable:
-            return None
-        result = x.new_empty(len(x), 1 + bound.dim)
-        try:
-            with torch.inference_mode(False), torch.enable_grad(), run_defaults(x.device, x.dtype):
-                parts = [
-                    (rows, bound._quarantine.evaluate(bound._with_grad, x[rows], (1 + bound.dim,)))
-                    for rows in bound._chunks(len(x))
-                ]
-        except NoGradient:
-            bound._differentiable = False
-            return None
-        for rows, part in parts:
-            result[rows] = part
-        log_prob = without_sentinels(result[:, 0])
-        return log_prob, result[:, 1:].masked_fill((log_prob == -math.inf)[:, None], 0)
+        found = bound._direct(x, density=True)
+        if found is None or found[0] is None:
+            if (table := bound._by_autograd(x)) is None:
+                return None
+            log_prob, gradient = table[:, 0].clone(), table[:, 1:].contiguous()
+        else:
+            log_prob = found[0].clone()
+            gradient = found[1].clone(memory_format=torch.contiguous_format)
+        if not len(x) or float(log_prob.abs().max()) < _ORDINARY:
+            return log_prob, gradient
+        if found is None:
+            log_prob = without_sentinels(log_prob)
+        else:
+            odd = ~(log_prob.abs() < _ORDINARY)
+            log_prob[odd] = bound.log_prob(x[odd])
+        return log_prob, gradient.masked_fill((log_prob == -math.inf)[:, None], 0)
+
+    def force(self, x: Tensor) -> Tensor | None:
+        """The gradient alone, with zeros for what is not finite, or None if there is none.
+
+        It serves the inner steps of a trajectory, for which any function of the point is valid. So
+        it makes no checks, and a recorded model reads nothing back from its device.
+        """
+        bound = self._for_points(x)
+        if (found := bound._direct(x, density=False)) is not None:
+            return found[1].nan_to_num(0.0, 0.0, 0.0)
+        table = bound._by_autograd(x.nan_to_num(0.0, 0.0, 0.0))
+        return None if table is None else table[:, 1:].nan_to_num(0.0, 0.0, 0.0)
 
     def log_prior(self, x: Tensor) -> Tensor | None:
         """The prior's part of `log_prob`, Jacobian included, or None if there is no such part.
@@ -185,6 +223,34 @@ class BaseTarget(ABC):
 
     def _draw_prior(self, n: int) -> Tensor | None:
         return None
+
+    def _direct(self, x: Tensor, density: bool) -> tuple[Tensor | None, Tensor] | None:
+        if (joint := self._joint) is None or not self._differentiable or not len(x):
+            return None
+        dtype, x = joint.example.dtype, x.detach() if x.requires_grad else x
+        with run_defaults(x.device, dtype):
+            if len(x) <= self.chunk_size and dtype == x.dtype:
+                return joint.direct(x, density)
+            parts: list[Any] = [joint.direct(x[r].to(dtype), density) for r in self._chunks(len(x))]
+        if any(part is None for part in parts):
+            return None
+        log_probs, gradients = zip(*parts, strict=True)
+        return torch.cat(log_probs).to(x) if density else None, torch.cat(gradients).to(x)
+
+    def _by_autograd(self, x: Tensor) -> Tensor | None:
+        """The log density and the gradient side by side, `[N, 1 + dim]`."""
+        if self.discrete or not self._differentiable:
+            return None
+        try:
+            with torch.inference_mode(False), torch.enable_grad(), run_defaults(x.device, x.dtype):
+                parts = [
+                    self._quarantine.evaluate(self._with_grad, x[rows], (1 + self.dim,))
+                    for rows in self._chunks(len(x))
+                ]
+        except NoGradient:
+            self._differentiable = False
+            return None
+        return parts[0] if len(parts) == 1 else torch.cat([x.new_empty(0, 1 + self.dim), *parts])
 
     def _with_grad(self, x: Tensor) -> Tensor:
         x = x.detach().clone().requires_grad_()

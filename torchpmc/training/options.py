@@ -15,6 +15,7 @@ from ..core.ranks import Ranks
 from ..engine.state import Plan, Stream
 from ..kernels import KernelMixture
 from ..targets import BaseTarget
+from ..targets.pyro_model.batching.compiling import Compiler
 from .callback import Callback
 from .run import Run
 
@@ -61,6 +62,7 @@ class RunOptions:
         with run.closing_on_error():
             run.prepare(saving=False)  # first, so that a slow start-up shows its progress
             run.target = target.bind(self.device, self.dtype, self.chunk_size)
+            run.target.compile_by(Compiler(self.compile, settings.get("max_seconds", math.inf)))
             check(run)
             run.prepare(saving=True)
         return run

@@ -1,9 +1,10 @@
-"""The machinery behind `PyroTarget`. Importing its modules imports Pyro.
+"""The machinery behind `PyroTarget`. Importing its modules, `batching` aside, imports Pyro.
 
 A model is always run as written, for one point; `torch.vmap` makes that a batch. Each part imports
 only those above it in this list.
 
-- `batching`: a function of one point as a tape of torch calls, shortened and replayed for many
+- `batching`: a function of one point as a tape of torch calls, shortened, differentiated,
+  replayed for many and compiled
 - `tracing`: one run of the model on its arguments, giving its sites
 - `scoring`: which coordinates belong to a site, and its log density
 - `enumeration`: summing discrete sites out

@@ -18,7 +18,9 @@ from ...core.densities import unwrapped
 from ..calling.failures import NoGradient, is_numerical
 from .batching.branches import Branches, Way
 from .batching.buffers import BatchedBuffers
+from .batching.compiling import Compiler
 from .batching.tape import varies
+from .batching.taped import Taped
 from .enumeration.parallel import Parallel
 from .enumeration.sequential import Run, Sequential
 from .scoring.layout import Latent, comes_and_goes
@@ -83,6 +85,9 @@ class Joint:
         self.shortcuts = frozenset(Shortcut)
         self.chunk_limit: int | None = None
         self.tape: Branches | None = None
+        self.taped: Taped | None = None
+        """The tape's one way, if the model has no other."""
+        self.compiler = Compiler()
         self.model_cost = self.model_operations = 0
         self.cost = 0
         """How many numbers `log_prob` computes for each point."""
@@ -121,9 +126,27 @@ class Joint:
             self.failures.append(x.detach()[failed][0].clone())
         return result
 
+    def direct(self, x: Tensor, density: bool) -> tuple[Tensor | None, Tensor] | None:
+        """The gradient of one chunk without autograd, after its `density` if that is wanted.
+
+        None if there is no such way. Nothing is read back from the device, or checked.
+        """
+        if self.tape is None or self.taped is None or not self.differentiable:
+            return None
+        try:
+            if density:
+                return self.taped.both(x, self.compiler)
+            gradient = self.taped.gradient(x, self.compiler)
+        except (RuntimeError, IndexError):  # autograd's path finds the point at fault
+            return None
+        return None if gradient is None else (None, gradient)
+
     def _replayed(self, way: Way | None, x: Tensor) -> Tensor:
         if way is not None:
-            with suppress(Exception):  # the model itself then gives the error its own traceback
+            # The model itself then gives the error its own traceback.
+            with suppress(RuntimeError, LookupError, ValueError, TypeError, ArithmeticError):
+                if self.taped is not None:
+                    return self.taped.log_prob(x, self.compiler)
                 return way.results(x)["log_prob"]
         return torch.cat([self.run_batch(part) for part in x.split(self.model_chunk_size)])
 

@@ -12,11 +12,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import get_unwrapped
 from torch.overrides import TorchFunctionMode
 
 from ....core.randomness import seeded
-from .tape import varies
+from .tape import for_all_points, varies
 
 
 def by_way(
@@ -42,7 +41,7 @@ class _Following(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") == "__bool__" and varies(args[0]) and args[0].numel() == 1:
-            outcomes = get_unwrapped(args[0]).flatten() != 0
+            outcomes = for_all_points(args[0]).flatten() != 0
             outcome = bool(outcomes[self.rows][0])
             self.rows = self.rows & (outcomes == outcome)
             return outcome

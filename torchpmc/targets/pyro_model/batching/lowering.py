@@ -12,8 +12,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
-from .softplus import softplus_sum, softplus_sums
+from .moves import RESHAPES, as_move
 from .tape import Call, Slot, leaves
 
 Lowered = tuple[Callable[..., Any], tuple[Any, ...]]
@@ -40,8 +41,9 @@ _REFLECTED: dict[str, Any] = {
     "__rdiv__": torch.div,
     "__rtruediv__": torch.div,
 }
-_RESHAPES = {"reshape", "view", "flatten", "squeeze", "unsqueeze"}
 _REDUCTIONS = {"sum", "mean", "logsumexp", "amax", "amin", "all", "any"}
+_MATRIX_FUNCTIONS = {"linalg_cholesky_ex", "linalg_solve_triangular"}
+_SHORT = 4  # a product over so few terms is quicker entry by entry than as many small matrices
 _ALONG = {"cumsum", "cumprod", "softmax", "log_softmax", "unbind", "narrow", "select"}
 
 
@@ -63,18 +65,27 @@ def lower(call: Call) -> Lowered | None:
         return None
     if call.name in ("stack", "cat"):
         return _joined(call, result)
-    if call.name in ("matmul", "mv") and len(call.inputs) == 1 and not call.kwargs:
+    if call.name in ("matmul", "mv", "mm", "dot") and not call.kwargs:
         return _product(*call.args)
+    if call.name in _MATRIX_FUNCTIONS:
+        return _by_matrix(call)
+    if call.name == "index_add" and call.args[1:2] == (0,) and not call.kwargs:
+        varying = [type(arg) is Slot for arg in call.args] == [True, False, False, True]
+        return (Tensor.index_add, call.args) if varying else None
     if call.name == "type_as" and type(first) is Slot and not call.kwargs:
         return Tensor.type_as, call.args
+    if call.name == "binary_cross_entropy_with_logits" and call.args[0].shape == result.shape:
+        return _cross_entropy(call)
     if type(first) is not Slot or len(call.inputs) > 1:
-        return None
-    if call.name in _RESHAPES and not any(isinstance(arg, torch.dtype) for arg in call.args):
+        return _looked_up(call)
+    if call.name in RESHAPES and not any(isinstance(arg, torch.dtype) for arg in call.args):
         return partial(_reshape, shape=result.shape), (first,)
-    if call.name == "new_zeros" and not call.kwargs:
-        return lambda like: like.new_zeros(*result.shape, like.shape[-1]), (first,)
-    if call.function is softplus_sum:
-        return softplus_sums, (first,)
+    if call.name in ("new_zeros", "new_ones") and not call.kwargs:
+        return lambda like: call.function(like, (*result.shape, like.shape[-1])), (first,)
+    if call.name in ("all", "any") and not (first.shape or call.args[1:] or call.kwargs):
+        return Tensor.bool, (first,)
+    if call.name == "mT":
+        return torch.transpose, (first, -2, -3)
     if call.name == "expand":
         return Tensor.expand, (first, (*result.shape, -1))
     if call.name == "__getitem__":
@@ -102,7 +113,7 @@ def lower(call: Call) -> Lowered | None:
         return Tensor.view_as, (first, first)
     if call.name in _ALONG and isinstance(dim, int) and rank and set(call.kwargs) <= {"dim"}:
         return getattr(torch, call.name), (first, dim % rank, *call.args[2:])
-    return None
+    return _looked_up(call)
 
 
 def _trailing(item: Any) -> Any:
@@ -129,6 +140,13 @@ def _elementwise(call: Call) -> Lowered:
     return call.function, args
 
 
+def _cross_entropy(call: Call) -> Lowered | None:
+    """Torch's formula, which its own function applies only to operands of one shape."""
+    if [each for each in (*call.args[2:], *call.kwargs.values()) if each is not None] != ["none"]:
+        return None
+    return lambda x, seen: (1 - seen) * x - logsigmoid(x), tuple(map(_trailing, call.args))
+
+
 def _joined(call: Call, result: Slot) -> Lowered | None:
     parts, dim = call.args[0] if call.args else (), (*call.args[1:], call.kwargs.get("dim", 0))[0]
     if set(call.kwargs) - {"dim"} or not parts or any(0 in part.shape for part in parts):
@@ -147,12 +165,54 @@ def _joined(call: Call, result: Slot) -> Lowered | None:
     return with_data, (call.inputs[0], *parts)
 
 
-def _product(left: Any, right: Any) -> Lowered | None:
-    if type(right) is Slot and len(right.shape) == 1:
+def _product(left: Any, right: Any) -> Lowered:
+    ranks = len(left.shape), len(right.shape)
+    if type(left) is not Slot and ranks[1] == 1:
         return torch.matmul, (left, right)
-    if type(left) is Slot and len(left.shape) == 1 and right.dim() <= 2:
+    if type(right) is not Slot and ranks[1] <= 2:
         return torch.matmul, (right.t(), left)
-    return None
+    if type(left) is not Slot and ranks == (2, 2):
+        return partial(torch.tensordot, dims=1), (left, right)
+
+    def product(a: Tensor, b: Tensor) -> Tensor:
+        if ranks[1] == 1:
+            return (a * b).sum(-2)
+        if ranks[0] == 1:
+            return (a.unsqueeze(-2) * b).sum(-3)
+        if min(*a.shape[-3:-1], b.shape[-2]) <= _SHORT:
+            return (a.unsqueeze(-2) * b.unsqueeze(-4)).sum(-3)
+        return (a.movedim(-1, -3) @ b.movedim(-1, -3)).movedim(-3, -1)
+
+    return product, (_trailing(left), _trailing(right))
+
+
+def _by_matrix(call: Call) -> Lowered | None:
+    """These take batches of matrices, so the points become the last batch dimension."""
+    if not all(isinstance(arg, (Slot, Tensor)) for arg in call.args):
+        return None
+
+    def run(*matrices: Tensor) -> Any:
+        found = call.function(*(each.movedim(-1, -3) for each in matrices), **call.kwargs)
+        if isinstance(found, Tensor):
+            return found.movedim(-3, -1)
+        return found[0].movedim(-3, -1), found[1]  # a factor and its status
+
+    return run, tuple(map(_trailing, call.args))
+
+
+def _looked_up(call: Call) -> Lowered | None:
+    if (move := as_move(call)) is None:
+        return None
+    inputs, shape = tuple(dict.fromkeys(call.inputs)), call.results[0].shape  # type: ignore[union-attr]
+    rows, fixed = move.sources.clamp_min(0), (move.sources < 0)[:, None]
+    constants = move.constants[:, None] if fixed.any() else None
+
+    def look_up(*tensors: Tensor) -> Tensor:
+        flat = [each.reshape(-1, each.shape[-1]) for each in tensors]
+        found = (torch.cat(flat) if flat[1:] else flat[0]).index_select(0, rows)
+        return _reshape(found if constants is None else constants.where(fixed, found), shape)
+
+    return look_up, inputs
 
 
 def _indexed(source: Slot, index: Any, result: Slot) -> Lowered:
@@ -161,6 +221,8 @@ def _indexed(source: Slot, index: Any, result: Slot) -> Lowered:
         return Tensor.__getitem__, (source, (*entries, slice(None)) if ... in entries else entries)
     size = source.shape.numel()
     rows = torch.arange(size).reshape(source.shape)[index].flatten()
+    if len(source.shape) == len(result.shape) == 1:
+        return torch.index_select, (source, 0, rows)
 
     def look_up(tensor: Tensor) -> Tensor:
         flat = tensor.reshape(size, tensor.shape[-1])

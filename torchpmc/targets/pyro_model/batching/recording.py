@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import get_unwrapped
 from torch.overrides import TorchFunctionMode
 
 from ...calling.guards import writes_in_place
 from ...spaces.validity import compact
-from .tape import Call, Slot, Tape, varies
+from .assignments import without_assignments
+from .tape import Call, Slot, Tape, for_all_points, leaves, varies
 
 TAKEN = "\0taken"
 """The output that says whether a point takes the recorded side of every Python `if`."""
 
 _MAX_CALLS = 200_000
 _ALLOCATING = {"add", "sub", "mul", "div", "neg", "__rsub__", "log", "exp", "clone", "where"}
+_ALLOCATING |= {"new_zeros"}
 
 
 def record(
@@ -50,7 +51,11 @@ def record(
         torch.vmap(recorded, randomness="same")(torch.stack([point, point]))
     if recorder.decisions and not recorder.faithful:
         raise RuntimeError("it branches on a latent, and has steps that cannot be recorded")
-    return Tape(inputs, recorder.calls, outputs, recorder.pure) if recorder.faithful else None
+    if not recorder.faithful:
+        return None
+    if recorder.pure and any(call.name == "__setitem__" for call in recorder.calls):
+        return without_assignments(Tape(inputs, recorder.calls, outputs, pure=False))
+    return Tape(inputs, recorder.calls, outputs, recorder.pure)
 
 
 class _Recorder(TorchFunctionMode):
@@ -80,7 +85,8 @@ class _Recorder(TorchFunctionMode):
         written = writes_in_place(name) and bool(args) and _is_varying(args[0])
         if self.faithful and (written or any(map(_is_varying, parts))):
             self.faithful = torch.is_grad_enabled() and len(self.calls) < _MAX_CALLS
-            self.pure &= result is not None and "out" not in kwargs and not kwargs.get("inplace")
+            self.pure &= result is not None or (name == "__setitem__" and _is_plain(*args))
+            self.pure &= "out" not in kwargs and not kwargs.get("inplace")
             self.pure &= not written or self.template(args[0]) in self._unshared
             if name == "broadcast_tensors":  # taken apart, so that unused results can be dropped
                 for source, part in zip(args, parts, strict=True):
@@ -92,7 +98,7 @@ class _Recorder(TorchFunctionMode):
 
     def _decide(self, condition: Tensor) -> bool:
         """Answer for the recorded point, and note the test that other points must pass."""
-        outcome = bool(get_unwrapped(condition).flatten()[0])
+        outcome = bool(for_all_points(condition).flatten()[0])
         single = self.__torch_function__(Tensor.reshape, (), (condition, ()))
         test = torch.ne if outcome else torch.eq
         self.decisions.append(self.__torch_function__(test, (), (single, 0)))
@@ -144,6 +150,12 @@ class _Recorder(TorchFunctionMode):
         if place not in self._copies or not torch.equal(self._copies[place], small):
             self._copies[place] = small.clone()
         return self._copies[place].expand(data.shape)
+
+
+def _is_plain(target: Tensor, index: Any, value: Any) -> bool:
+    """Whether an assignment puts real numbers at places that are the same for every point."""
+    real = target.dtype == getattr(value, "dtype", target.dtype) == torch.get_default_dtype()
+    return real and not any(map(_is_varying, leaves([index])))
 
 
 def _expands_to(slot: Slot, shape: torch.Size) -> bool:

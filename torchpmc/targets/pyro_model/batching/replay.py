@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ...calling.guards import writes_in_place
 from .lowering import Lowered, lower
-from .overwriting import Step, overwriting
 from .tape import Call, Slot, Tape
+
+Step = tuple[Callable[..., Any], tuple[Any, ...], Any]
+"""A function, its arguments, and the slot or slots of its results."""
 
 _VMAP_COST = 12  # entering vmap costs about what lowering saves on this many calls
 _FEW_POINTS = 8  # below which points side by side leave the vector registers empty
@@ -28,10 +30,10 @@ class Replay:
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
-        self._large = sum(tape.elements) > _LARGE * len(tape.calls)
+        self.cost, self.num_calls = sum(tape.elements), len(tape.calls)
+        self._large = self.cost > _LARGE * self.num_calls
         self._registers: list[Any] = [None]
         self._steps: list[tuple[Callable[..., Any], Callable[[list[Any]], Any], Any]] = []
-        self._lean_steps = self._steps
         self._outputs: dict[str, int] = {}
         if tape.pure and not any(writes_in_place(call.name) for call in tape.calls):
             self._allocate(self._lowered())
@@ -39,20 +41,28 @@ class Replay:
     def __call__(self, x: Tensor) -> dict[str, Tensor]:
         if not self._steps or (self._large and len(x) < _FEW_POINTS):
             return self.tape(x.clone())
+        with torch.inference_mode(not (x.requires_grad and torch.is_grad_enabled())):
+            found = self.by_columns(x.T.contiguous())
+        return {name: part.movedim(-1, 0) for name, part in found.items()}
+
+    def by_columns(self, columns: Tensor) -> dict[str, Tensor]:
+        """The same with the points along the last dimension, going in and coming out."""
+        if not self._steps:
+            return {
+                name: part.movedim(0, -1) for name, part in self.tape(columns.T.clone()).items()
+            }
         registers = self._registers.copy()
-        gradients = x.requires_grad and torch.is_grad_enabled()
-        with torch.inference_mode(not gradients):
-            registers[0] = x.T.contiguous()
-            for function, fetch, result in self._steps if gradients else self._lean_steps:
-                if type(result) is int:
-                    registers[result] = function(*fetch(registers))
-                else:
-                    for at, part in zip(result, function(*fetch(registers)), strict=True):
-                        registers[at] = part
+        registers[0] = columns
+        for function, fetch, result in self._steps:
+            if type(result) is int:
+                registers[result] = function(*fetch(registers))
+            else:
+                for at, part in zip(result, function(*fetch(registers)), strict=True):
+                    registers[at] = part
         return {
-            name: registers[self._outputs[name]].movedim(-1, 0)
+            name: registers[self._outputs[name]]
             if name in self._outputs
-            else fixed.expand(len(x), *fixed.shape)
+            else fixed[..., None].expand(*fixed.shape, columns.shape[1])
             for name, fixed in self.tape.outputs.items()
         }
 
@@ -99,14 +109,12 @@ class Replay:
             fetch = itemgetter(*sources if len(args) > 1 else [slice(sources[0], sources[0] + 1)])
             targets = places[results] if type(results) is Slot else [places[slot] for slot in many]
             self._steps.append((function, fetch, targets))
-        lean = zip(overwriting(steps, last_use), self._steps, strict=True)
-        self._lean_steps = [(function, *step[1:]) for function, step in lean]
         if steps:
             self._outputs = {name: places[slot] for name, slot in kept.items()}
 
 
 def _single(call: Call) -> Any:
-    return call.results if call.name == "unbind" else call.results[0]
+    return call.results if call.name == "unbind" or call.results[1:] else call.results[0]
 
 
 def _through_vmap(calls: list[Call], wanted: tuple[Slot, ...]) -> Lowered:

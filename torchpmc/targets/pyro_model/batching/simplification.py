@@ -13,6 +13,7 @@ from .lowering import ELEMENTWISE, is_elementwise
 from .tape import Call, Slot, Tape
 
 _MIN_TERMS = 8  # of a running total, for stacking them to pay
+_SHARED = {"__getitem__", "expand", "reshape", "unsqueeze", "mT", "linalg_solve_triangular"}
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1}
 
 
@@ -89,8 +90,10 @@ def _changes_nothing(call: Call) -> bool:
     source, result = call.inputs[0] if call.inputs else None, call.results[0]
     if call.name not in _NEUTRAL or call.kwargs or len(call.args) != 2 or result is None:
         return False
-    other = call.args[1]
-    if call.args[0] is not source or type(other) is Slot or source.shape != result.shape:
+    first, other = call.args
+    if call.name in ("add", "mul") and other is source:
+        first, other = other, first
+    if first is not source or type(other) is Slot or source.shape != result.shape:
         return False
     if isinstance(other, Tensor) and other.numel() == 1:
         other = other.item()
@@ -109,7 +112,7 @@ def _identity(call: Call) -> Any:
             return item.data_ptr(), item.shape, item.stride(), item.dtype
         return item if type(item) is Slot else repr(item) if _is_literal(item) else id(item)
 
-    if not (is_elementwise(call) or call.name in ("__getitem__", "expand", "reshape", "unsqueeze")):
+    if not (is_elementwise(call) or call.name in _SHARED):
         return call
     return call.function, key(call.args), key(list(call.kwargs.items()))
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from .affine import Affine
-from .softplus import LINEAR_FROM, softplus_sum
+from .softplus import LINEAR_FROM
 from .tape import Call, Slot, Tape
 
 _MIN_ROWS = 32
@@ -44,8 +44,6 @@ def _collapsed(call: Call, makers: dict[Slot, Call], tape: Tape) -> list[Call] |
         return None
     affine, steps = Affine(term.inputs[0], tape, makers), _Steps()
     total = _squares(affine, steps) if term.name == "square" else _distinct(affine, steps)
-    if total is None and term.name == "softplus":
-        return [Call(softplus_sum, (term.inputs[0],), {}, call.results)]
     if total is None:
         return None
     return [*steps[:-1], Call(steps[-1].function, steps[-1].args, {}, call.results)]

@@ -13,7 +13,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import is_batchedtensor as varies
+
+from ....core.internals import varies
 
 __all__ = ["Call", "Slot", "Tape", "leaves", "varies"]
 
@@ -41,6 +42,8 @@ class Call:
 
     def __post_init__(self) -> None:
         self.name = getattr(self.function, "__name__", "")
+        if self.name == "__get__":  # a property, such as `mT`
+            self.name = getattr(getattr(self.function, "__self__", None), "__name__", "")
         self.inputs = [
             leaf for leaf in leaves([*self.args, *self.kwargs.values()]) if type(leaf) is Slot
         ]
@@ -80,25 +83,37 @@ class Tape:
         """Replay for each row of the inputs."""
         return torch.vmap(self._replay)(*batches)
 
-    def _replay(self, *inputs: Tensor) -> dict[str, Tensor]:
-        held: dict[Slot | None, Any] = dict(zip(self.inputs, inputs, strict=True))
-
-        def fill(item: Any) -> Any:
-            kind = type(item)
-            if kind is Slot:
-                return held[item]
-            return kind(map(fill, item)) if kind is tuple or kind is list else item
-
+    def values(self, *inputs: Tensor, keep: bool = True) -> dict[Any, Any]:
+        """What the slots hold at one point: all of them or, without `keep`, the outputs."""
+        held: dict[Any, Any] = dict(zip(self.inputs, inputs, strict=True))
         for call, finished in self._steps:
-            kwargs = call.kwargs and {key: fill(item) for key, item in call.kwargs.items()}
-            result = call.function(*map(fill, call.args), **kwargs)
+            result = call.function(*filled(call.args, held), **filled(call.kwargs, held))
             if isinstance(result, Tensor):
                 held[call.results[0]] = result
             elif result is not None:
                 held.update(zip(call.results, result, strict=True))
-            for slot in finished:
+            for slot in () if keep else finished:
                 del held[slot]
-        return {name: fill(item) for name, item in self.outputs.items()}
+        return held
+
+    def _replay(self, *inputs: Tensor) -> dict[str, Tensor]:
+        return filled(self.outputs, self.values(*inputs, keep=False))
+
+
+def for_all_points(tensor: Tensor) -> Tensor:
+    """Under `torch.vmap`, a varying tensor's values at every point. Public since torch 2.7."""
+    unwrap = getattr(torch.func, "debug_unwrap", None) or torch._C._functorch.get_unwrapped
+    return unwrap(tensor)
+
+
+def filled(item: Any, held: dict[Any, Any]) -> Any:
+    """`item` with what its slots hold in their places, as far as that is known."""
+    kind = type(item)
+    if kind is Slot:
+        return held.get(item, item)
+    if kind is dict:
+        return {key: filled(part, held) for key, part in item.items()}
+    return kind([filled(part, held) for part in item]) if kind is tuple or kind is list else item
 
 
 def leaves(items: Iterable[Any]) -> list[Any]:

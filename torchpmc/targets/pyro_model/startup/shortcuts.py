@@ -13,6 +13,7 @@ from ..batching.loops import hoist
 from ..batching.recording import record
 from ..batching.squares import collapse
 from ..batching.tape import Tape
+from ..batching.taped import Taped
 from ..joint import Joint, Shortcut
 
 _LIBRARIES = ("torch", "pyro", "torchpmc", "numpy", "scipy", "contextlib", "functools")
@@ -21,7 +22,8 @@ _LIBRARIES = ("torch", "pyro", "torchpmc", "numpy", "scipy", "contextlib", "func
 def arrange(joint: Joint) -> str | None:
     """Switch to the fastest path that `joint.shortcuts` allows, or say why it is the slow one."""
     joint.program.plain = Shortcut.FORMULAS not in joint.shortcuts
-    joint.batched, joint.tape = False, None
+    joint.batched, joint.tape, joint.taped = False, None, None
+    joint.compiler.give_up("a fast form of it differs from the model's own")
     joint.cost, joint.chunk_size = joint.model_cost, joint.model_chunk_size
     if Shortcut.BATCHING not in joint.shortcuts:
         return "In a batch it gives other densities than for one point at a time."
@@ -43,6 +45,8 @@ def arrange(joint: Joint) -> str | None:
     if tape is not None and Shortcut.TAPE in joint.shortcuts:
         joint.tape, joint.cost = branches, sum(tape.elements)
         joint.chunk_size = joint.fitting(len(tape.calls), joint.cost, max(tape.elements, default=1))
+        if branches is not None and not joint.forks:
+            joint.taped = Taped(branches.ways[0].results, joint.example)
     elif joint.forks:
         return "Its branches give other densities in a batch than for one point at a time."
     joint.batched = True
