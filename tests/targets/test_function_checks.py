@@ -156,4 +156,4 @@ def test_checks_count_their_evaluations_and_keep_to_their_reserve(dtype):
     target = Posterior(stats.uniform(0, 6), noisy, periodic=["x"]).bind("cpu", dtype)
     x = ((0.5 + draws() / 20) / 6).logit().to(dtype)
     assert target.verify(x[:8]) and target.doubts(x) == []
-    assert sum(sizes) == target.num_check_evaluations == target.check_reserve
+    assert sum(sizes) == target.num_check_evaluations <= target.check_reserve < sum(sizes) + 9

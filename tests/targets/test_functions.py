@@ -189,7 +189,7 @@ def test_chunks():
     target = Target(lambda x: sizes.append(len(x)) or bowl(x), 2).bind("cpu", x.dtype, 64)
     assert_close(target.log_prob(x), bowl(x))
     assert_close(target.log_prob_and_grad(x)[1], -2 * x)
-    assert sizes == [64, 64, 64, 8] * 2
+    assert sizes == [64, 64, 64, 8] * 2 + [1, 4]  # and the check of the gradient
 
 
 def test_fingerprints_follow_the_prior_and_not_its_caches():

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from ..core.errors import PMCError, warn
+from ..core.randomness import seeded
 from .base import BaseTarget
-from .calling.guards import run_defaults
+from .calling import gradients
+from .calling.guards import Meter, run_defaults
 from .calling.user_function import UserFunction
 from .description import Annotations, Columns
 from .spaces.rounding import saturation_doubts
@@ -21,10 +24,17 @@ _Self = TypeVar("_Self", bound="FunctionTarget")
 
 _TOLERANCE = 0.01  # in log density: 1% of a weight, and above float32's noise in most likelihoods
 _STRETCH = 4.0  # how much farther out than the posterior's draws their companions in a batch lie
+_JITTER = 0.1
 _VERIFIED_DRAWS = 4
 _PRECISION_DRAWS = 16
 _PRECISION_TOLERANCE = 0.05  # the root mean square error in log density that float32 may cause
 _NOISE_MARGIN = 3.0  # by how much that error must exceed a noisy function's own scatter
+
+
+@dataclass
+class _GradientCheck:
+    fault: str | None = None
+    uncounted: int = 0
 
 
 class FunctionTarget(BaseTarget):
@@ -35,12 +45,22 @@ class FunctionTarget(BaseTarget):
         self._function = function
         self._entries: Sequence[Entry] = ()
         self._turns: Sequence[Entry] = ()
+        self._gradient: _GradientCheck | None = None
 
     @property
     def check_reserve(self) -> int:
         verifying = 0 if self._function.is_pointwise else 4 * _VERIFIED_DRAWS
         precision = 0 if self.dtype == torch.float64 else 3 * _PRECISION_DRAWS
-        return verifying + precision + 2 * MIRRORED_DRAWS * len(self._turns)
+        slopes = gradients.most_evaluations(self.dim) * self._function.is_torch
+        return verifying + precision + slopes + 2 * MIRRORED_DRAWS * len(self._turns)
+
+    def log_prob_and_grad(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        bound = self._for_points(x)
+        wanted, found = bound._differentiable and not bound.discrete, super().log_prob_and_grad(x)
+        if wanted and len(x) and (fault := bound._checked_gradient(x).fault):
+            bound._differentiable = False
+            warn(fault)
+        return found if bound._differentiable else None
 
     def annotations(self) -> Annotations:
         return Annotations(periodic=periods(self._turns, self._entries))
@@ -62,6 +82,10 @@ class FunctionTarget(BaseTarget):
         bound = self._for_points(x)
         if bound.discrete or not len(x):
             return []
+        # A run counts the check here, whether or not it was resumed after its last gradient.
+        check = bound._checked_gradient(x)
+        bound.num_check_evaluations += check.uncounted
+        check.uncounted = 0
         with torch.no_grad(), run_defaults(x.device, x.dtype):
             found = saturation_doubts(x, bound._spans(), bound._parameters, bound._probe)
         return found + seam_doubts(x, bound._turns, bound._probe) + bound._precision_doubts(x)
@@ -78,7 +102,7 @@ class FunctionTarget(BaseTarget):
         return self.columns()
 
     def _prepare(self, chunk_limit: int | None) -> None:
-        self._function = self._function.fresh()
+        self._function, self._gradient = self._function.fresh(), None
         self._place()
 
     def _bound(self: _Self, like: Tensor | None = None) -> _Self:
@@ -106,6 +130,27 @@ class FunctionTarget(BaseTarget):
             for name, column in derived.items():
                 column[lost] = again[name]
         return values | {name: torch.from_numpy(column).to(x) for name, column in derived.items()}
+
+    def _checked_gradient(self, x: Tensor) -> _GradientCheck:
+        if self._gradient is None:
+            self._gradient, before = _GradientCheck(), self.num_check_evaluations
+            if self._function.is_torch:
+                with Meter.pause(), seeded(0, device=x.device), run_defaults(x.device, x.dtype):
+                    self._gradient.fault = self._gradient_fault(x[:1].detach())
+            self._gradient.uncounted = self.num_check_evaluations - before
+            self.num_check_evaluations = before
+        return self._gradient
+
+    def _gradient_fault(self, x: Tensor) -> str | None:
+        def log_prob(points: Tensor) -> Tensor:
+            self.num_check_evaluations += len(points)
+            return self._log_prob(points)
+
+        # `x` is often the origin, where symmetry may hide a missing slope.
+        points = torch.cat([x + _JITTER * torch.randn_like(x), x])
+        return gradients.fault(
+            self._function.role, log_prob, self._probe, points, self._function.weights
+        )
 
     def _mixes_rows(self, x: Tensor) -> bool:
         far = x if self.discrete else x + (_STRETCH - 1) * (x - x.mean(0))

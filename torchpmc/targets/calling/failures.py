@@ -16,10 +16,18 @@ from torch.overrides import TorchFunctionMode
 from ...core.errors import PMCError
 
 _NUMERICAL_TYPES = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+# Libraries have no common type for these, and many use RuntimeError or a bare `assert`.
+_NUMERICAL_NAME = re.compile(
+    r"Na[nN]Error|PSD|Definite|Singular|Converge|Numerical|LinAlg|(Ov|Und)erflow|Integrat|Computation"
+)
 _NUMERICAL_TEXT = re.compile(
-    r"to satisfy the constraint|to be within the support|math domain error|without overflow"
-    r"|cannot convert float NaN|infs or NaNs|probability tensor contains"
-    r"|expected a (positive|nonnegative) input"
+    r"to satisfy the constraint|to be within the support|math domain error"
+    r"|expected a (positive|nonnegative) input|probability tensor contains"
+    r"|\bnans?\b|(non-?|not |must be )finite|(over|under)flow|positive[- ](semi-?)?definite"
+    r"|\bsingular\b|ill-conditioned|(not|to) converge|must have different signs"
+    r"|max_num_steps exceeded|invalid interpolation"  # torchdiffeq
+    r"|out of bounds of its current constraints|invalid input value for prior",  # GPyTorch
+    re.IGNORECASE,
 )
 _VALIDATION_TEXT = re.compile(r"to satisfy the constraint|to be within the support")
 _PATIENCE = 256  # points that may fail, before any has worked, until that counts as a bug
@@ -33,9 +41,12 @@ def is_numerical(error: BaseException) -> bool:
     """Whether an exception is of a kind that an extreme point causes in correct code."""
     if isinstance(error, _NUMERICAL_TYPES):
         return True
-    if isinstance(error, PMCError) or not isinstance(error, (ValueError, RuntimeError)):
+    if isinstance(error, (PMCError, NotImplementedError, Warning)):
         return False
-    return _NUMERICAL_TEXT.search(str(error)) is not None
+    if any(_NUMERICAL_NAME.search(kind.__name__) for kind in type(error).__mro__):
+        return True
+    plain = isinstance(error, (ValueError, RuntimeError, AssertionError))
+    return plain and _NUMERICAL_TEXT.search(str(error)) is not None
 
 
 def excuse_saturation(log_prob: Tensor, x: Tensor) -> Tensor:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -14,7 +15,18 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ...core.randomness import borrowed
+from .casting import cast, mapped, tensors_in, writes_in_place
 from .factorisations import WITH_STATUS, nan_where
+
+__all__ = [
+    "Guard",
+    "Meter",
+    "calling_frame",
+    "needs_double",
+    "run_defaults",
+    "validation",
+    "writes_in_place",
+]
 
 
 @contextmanager
@@ -47,6 +59,9 @@ _WANT_REALS = {
 }
 _VALIDATORS = ("torch.distributions.distribution", "torch.distributions.constraints")
 _READERS = {"__get__", "__getitem__", "__len__", "dim", "size", "stride", "numpy", "__array__"}
+_READERS |= {"__deepcopy__", "__hash__", "data_ptr", "untyped_storage"}  # these go by identity
+_SPECIAL = {"isclose", "all", "_is_all_true", "float", "double", *_WANT_REALS}
+_LITERALS = {int, float, bool, str, slice, torch.Size, type(None), type(...), torch.device}
 # Casting the argument of one of these would send a later write to a copy.
 _VIEWS = {
     *("diagonal", "view", "view_as", "reshape", "flatten", "ravel", "squeeze", "unsqueeze", "t"),
@@ -54,14 +69,6 @@ _VIEWS = {
     *("as_strided", "detach", "cpu"),
 }
 _COARSE = 1e-5  # a rounding error, as a share of the data's spread, that a posterior may notice
-_WRITERS = {"__set__", "__setitem__"} | {
-    f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "pow", "mod", "and", "or")
-}
-
-
-def writes_in_place(name: str) -> bool:
-    """Whether the torch function of this name changes its first argument."""
-    return name in _WRITERS or (name.endswith("_") and not name.endswith("__"))
 
 
 def needs_double(data: Tensor) -> bool:
@@ -95,7 +102,7 @@ class Guard(TorchFunctionMode):
     With `forgive`, a failed factorisation gives NaN; without, it raises from a Python `if`, which
     a tape can follow. With `checks`, a list, the verdicts of distributions' validation are appended
     to it instead of raising. `needed` says whether any of this came into play, so that code which
-    does not need the guard can be spared its cost.
+    does not need the guard can be spared its cost; `has_cast` says so of the casts alone.
     """
 
     def __init__(
@@ -105,7 +112,8 @@ class Guard(TorchFunctionMode):
         self._like = like
         self._forgive = forgive
         self.checks = checks
-        self.needed = False
+        self.needed = self.has_cast = False
+        self._kind = None if like is None else (like.dtype, like.device)
         self.checked_a_value = False
         self.factorisations = 0
         self.narrowed: list[Tensor | torch.dtype] = []
@@ -114,9 +122,13 @@ class Guard(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name == "__getitem__" and self._like is not None and args[0].device != self._like.device:
-            return func(*self._cast(args, self._on_device(args[1:]), keep_dtype=True))
+            move = self._on_device(args[1:])
+            return func(*mapped(args, lambda item: self._cast(item, move, keep_dtype=True)))
         if name in _READERS:
             return func(*args, **kwargs)
+        plain = name not in _SPECIAL and func not in WITH_STATUS
+        if plain and self._fit(args) and (not kwargs or self._fit(kwargs.values())):
+            return self._call(func, args, kwargs)
         if name == "isclose" and self.checks is not None and _validator():
             # A test of symmetry, for which vmap would loop, and warn.
             return (args[0] - args[1]).abs() <= kwargs.get("atol", 1e-8) + 1e-5 * args[1].abs()
@@ -136,11 +148,12 @@ class Guard(TorchFunctionMode):
                 self._like.device.type == "cpu"
                 or name.startswith("new_")
                 or name.endswith("_like")
-                or self._on_device((args, list(kwargs.values())))
+                or self._on_device((args, kwargs))
             )
             kept = int(writes_in_place(name))
-            args = (*args[:kept], *self._cast(args[kept:], move))
-            kwargs = {key: v if key == "out" else self._cast(v, move) for key, v in kwargs.items()}
+            out = {key: kwargs[key] for key in kwargs.keys() & {"out"}}
+            rest, kwargs = mapped((tuple(args[kept:]), kwargs), lambda item: self._cast(item, move))
+            args, kwargs = (*args[:kept], *rest), kwargs | out
         if func in WITH_STATUS:
             self.needed = True
             self.factorisations += 1
@@ -163,30 +176,37 @@ class Guard(TorchFunctionMode):
     def _all_real(self, args: Any) -> Any:
         if len({arg.is_floating_point() for arg in args if isinstance(arg, Tensor)}) < 2:
             return args
-        self.needed = True
+        self.needed = self.has_cast = True
         return [arg * 1.0 if isinstance(arg, Tensor) else arg for arg in args]
 
+    def _fit(self, items: Iterable[Any]) -> bool:
+        """A quick test that none of them needs a cast, as most calls pass."""
+        for item in items:
+            if isinstance(item, Tensor):
+                if (item.dtype, item.device) != self._kind:
+                    return False
+            elif type(item) not in _LITERALS and not (
+                type(item) in (tuple, list) and self._fit(item)
+            ):
+                return False
+        return True
+
     def _on_device(self, item: Any) -> bool:
-        if type(item) in (tuple, list):
-            return any(map(self._on_device, item))
-        return isinstance(item, Tensor) and item.device == self._like.device  # type: ignore[union-attr]
+        return any(tensor.device == self._like.device for tensor in tensors_in(item))  # type: ignore[union-attr]
 
     def _cast(self, item: Any, move: bool, keep_dtype: bool = False) -> Any:
         assert self._like is not None
         dtype = self._like.dtype
-        if type(item) in (tuple, list):
-            return type(item)([self._cast(part, move, keep_dtype) for part in item])
-        if isinstance(item, Tensor):
-            dtype = dtype if item.is_floating_point() and not keep_dtype else item.dtype
-            device = self._like.device if move else item.device
-            if item.dtype == dtype and item.device == device:
-                return item
-        elif not (isinstance(item, torch.dtype) and item.is_floating_point and item != dtype):
-            return item
-        self.needed = True
-        if getattr(item, "dtype", item) == torch.float64 != dtype and len(self.narrowed) < 100:
-            self.narrowed.append(item)
-        return item.to(device, dtype) if isinstance(item, Tensor) else dtype
+        if isinstance(item, torch.dtype):
+            result = dtype if item.is_floating_point else item
+        else:
+            result = cast(item, self._like.device if move else None, None if keep_dtype else dtype)
+        if result is not item:
+            self.needed = self.has_cast = True
+            was, now = (getattr(each, "dtype", each) for each in (item, result))
+            if was == torch.float64 != now and len(self.narrowed) < 100:
+                self.narrowed.append(item)
+        return result
 
 
 class Meter(Guard):
@@ -198,6 +218,17 @@ class Meter(Guard):
     all_elements = 0
     leaves_torch = False
     """Whether such a tensor became a Python number or an array, which breaks its gradient."""
+    _paused = ContextVar("paused", default=False)
+
+    @classmethod
+    @contextmanager
+    def pause(cls) -> Iterator[None]:
+        """For a check, which is no part of the work of an evaluation."""
+        token = cls._paused.set(True)
+        try:
+            yield
+        finally:
+            cls._paused.reset(token)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
@@ -208,6 +239,8 @@ class Meter(Guard):
 
     def _call(self, func: Any, args: Any, kwargs: Any) -> Any:
         result = func(*args, **kwargs)
+        if self._paused.get():
+            return result
         self.operations += 1
         for part in result if isinstance(result, tuple) else (result,):
             if isinstance(part, Tensor) and 0 not in part.stride():

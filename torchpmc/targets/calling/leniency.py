@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .guards import Guard, calling_frame, writes_in_place
+from .casting import cast, is_mismatch, mapped, tensors_in, writes_in_place
+from .guards import Guard, calling_frame
 
 _T = TypeVar("_T")
 _Place = tuple[CodeType, int]  # a function and a line of it
@@ -43,7 +44,7 @@ class Leniency:
                     raise
                 factorisations.add(place)
             except RuntimeError as error:
-                if self._mixing is not None or not _is_mismatch(error):
+                if self._mixing is not None or not is_mismatch(error):
                     raise
                 self._mixing = set()
 
@@ -63,7 +64,7 @@ class _Help(TorchFunctionMode):
             try:
                 return call(*args, **kwargs)
             except RuntimeError as error:
-                if not _is_mismatch(error):
+                if not is_mismatch(error):
                     raise
                 self._mixing.add(func)
         args, kwargs = _matched(func, args, kwargs, self._device)
@@ -76,7 +77,7 @@ def _forgiven(func: Any, types: Any, *args: Any, **kwargs: Any) -> Any:
 
 def _matched(func: Any, args: Any, kwargs: Any, device: torch.device) -> tuple[Any, Any]:
     """The operands on one device and in the widest dtype, or else like the one written to."""
-    tensors = [leaf for item in (*args, *kwargs.values()) for leaf in _tensors(item)]
+    tensors = tensors_in((tuple(args), kwargs))
     reals = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
     dtype = functools.reduce(torch.promote_types, reals) if reals else None
     written = args[0] if writes_in_place(getattr(func, "__name__", "")) else kwargs.get("out")
@@ -84,23 +85,7 @@ def _matched(func: Any, args: Any, kwargs: Any, device: torch.device) -> tuple[A
         device, dtype = written.device, written.dtype if written.is_floating_point() else None
     elif len({tensor.device for tensor in tensors}) == 1:
         device = tensors[0].device
-
-    def cast(item: Any) -> Any:
-        if isinstance(item, Tensor):
-            return item.to(device, dtype if item.is_floating_point() else None)
-        return type(item)(map(cast, item)) if type(item) in (tuple, list) else item
-
-    return cast(tuple(args)), {name: cast(item) for name, item in kwargs.items()}
-
-
-def _tensors(item: Any) -> list[Tensor]:
-    if type(item) in (tuple, list):
-        return [leaf for part in item for leaf in _tensors(part)]
-    return [item] if isinstance(item, Tensor) else []
-
-
-def _is_mismatch(error: RuntimeError) -> bool:
-    return any(word in str(error).lower() for word in ("type", "double", "device"))
+    return mapped((tuple(args), kwargs), lambda item: cast(item, device, dtype))
 
 
 def _raised_at(error: BaseException) -> _Place:

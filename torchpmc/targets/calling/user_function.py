@@ -15,6 +15,7 @@ from ..numpy_function import Blackbox
 from .derived import DerivedStore, split_outputs
 from .failures import NoGradient, is_numerical
 from .leniency import Leniency
+from .modules import Weights
 
 Points = Tensor | dict[str, Tensor]
 
@@ -32,6 +33,9 @@ class UserFunction:
         self.role = role
         self._column_ok = column_ok
         self._leniency = Leniency()
+        self.is_torch = not isinstance(function, Blackbox)
+        self.weights = Weights()
+        self.weights.settled = not self.is_torch  # a pool's fork would keep the watch
         self.derived = DerivedStore()
         self.row_by_row = False
         """Whether the function is given one point at a time, because it mixes a batch's rows."""
@@ -54,10 +58,11 @@ class UserFunction:
             rows = [slice(row, row + 1) for row in range(len(like))]
             return torch.cat([self(chosen(points, row), like[row]) for row in rows])
         differentiating = like.requires_grad and torch.is_grad_enabled()
-        if differentiating and isinstance(self.function, Blackbox):
+        if differentiating and not self.is_torch:
             raise NoGradient
         try:
-            result = self._leniency.run(lambda: self.function(_copied(points)), like.device)
+            with self.weights.kept():
+                result = self._leniency.run(lambda: self.function(_copied(points)), like.device)
         except (RuntimeError, TypeError) as error:
             # A real bug comes back, with its traceback, in the next call without gradients.
             if differentiating and not is_numerical(error):

@@ -36,6 +36,8 @@ def discover(program: Program) -> Joint:
     """The model's joint density, on the plain path for particles. Draws random numbers."""
     joint, sites = lay_out(program, ())
     with program.conditions():
+        if program.weights.written:  # a lazy distribution reads them when it is scored
+            sites = joint.run(joint.example.clone(), first_option, free_form=False)[0]
         first = diagnosis.scores(sites)
         runs = [sites]
         for seed in (1, 1):
@@ -102,6 +104,8 @@ def lay_out(
             latents.clear()
             pieces.clear()
         else:
+            if not program.weights.settled:  # a second run shows which of its writes recur
+                return lay_out(program, padded, centred)
             program.strict &= guard.checked_a_value
             if any(not isinstance(item, Tensor) or needs_double(item) for item in guard.narrowed):
                 raise NeedsDouble

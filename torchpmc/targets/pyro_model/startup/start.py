@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import copy
+from functools import partial
+
 import torch
 from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution
 
 from ....core.errors import PMCError
+from ...calling import gradients
 from ...calling.failures import is_numerical
 from ...calling.guards import Guard, Meter, validation
 from ..enumeration.parallel import Parallel
@@ -18,7 +22,14 @@ from ..tracing.program import Kind, Program
 from . import diagnosis
 from .discovery import discover
 from .shortcuts import arrange
-from .verification import differ, fast_log_prob, mend_enumeration, mend_failures, mend_shortcuts
+from .verification import (
+    differ,
+    fast_log_prob,
+    mend_enumeration,
+    mend_failures,
+    mend_shortcuts,
+    plainly,
+)
 
 _PROBES = 16
 _CHECKED_POINTS = 2
@@ -29,11 +40,15 @@ def start(program: Program, chunk_limit: int | None) -> Joint:
     validating = Distribution._validate_args
     joint = discover(program)
     joint.chunk_limit = chunk_limit
-    _measure(joint)
+    program.with_stand_ins = program.weights.written and _takes_stand_ins(joint)
+    casts = _measure(joint)
     obstacle = arrange(joint)
     if obstacle is not None or joint.forks:
         # Branches that start-up has not seen may need what the others did not.
         program.guarded, program.strict = True, validating
+    if obstacle is not None and not (casts or program.with_stand_ins):
+        # For one point, an exception is as good as a NaN, and a guard would double the time.
+        program.guarded, program.guard_on_demand = False, True
     points = _possible_points(joint)
     if joint.forks and joint.tape is not None and len(joint.tape.ways) > 2:
         probes = 4 * torch.rand(4 * _PROBES, joint.dim) - 2
@@ -51,6 +66,7 @@ def start(program: Program, chunk_limit: int | None) -> Joint:
     if len(points):
         _compare_with_pyro(joint, points[0], relative)
         mend_shortcuts(joint, points, relative)
+        _check_gradient(joint, points)
     mend_failures(joint)
     if not joint.batched:
         joint.warnings.append(slow_warning(joint, obstacle))
@@ -69,8 +85,33 @@ def slow_warning(joint: Joint, obstacle: str | None = None) -> str:
     )
 
 
-def _measure(joint: Joint) -> None:
-    """See whether the model needs a guard and has gradients, and size chunks from its work."""
+def _takes_stand_ins(joint: Joint) -> bool:
+    """Whether a model that writes into modules has the same density if it writes to stand-ins."""
+    trial = copy.copy(joint)
+    trial.program = copy.copy(joint.program)
+    trial.program.with_stand_ins = True
+    try:
+        return not differ(
+            trial.run_batch(joint.example[None]), joint.run_batch(joint.example[None])
+        )
+    except Exception:
+        return False
+
+
+def _check_gradient(joint: Joint, points: Tensor) -> None:
+    fast, plain = partial(fast_log_prob, joint), plainly(joint).run_batch
+    if fault := gradients.fault(
+        "The model", joint.log_prob, fast, points, joint.program.weights, plain
+    ):
+        joint.differentiable = False
+        joint.warnings.append(fault)
+
+
+def _measure(joint: Joint) -> bool:
+    """See whether the model needs a guard and has gradients, and size chunks from its work.
+
+    Returns whether it needs the guard's casts.
+    """
     meter = Meter(joint.program.like, forgive=joint.program.forgiving, checks=joint.program.checks)
     try:
         with torch.enable_grad(), joint.program.conditions(meter):
@@ -78,18 +119,23 @@ def _measure(joint: Joint) -> None:
     except PMCError:
         raise
     except Exception:  # only gradients are at stake here; a real bug comes back without them
-        meter.needed = meter.leaves_torch = True
+        meter.needed = meter.has_cast = meter.leaves_torch = True
     joint.program.guarded = meter.needed or joint.whole_observations
     joint.differentiable = not meter.leaves_torch
     # Without a tape, the work on data alone is done again at every call.
     joint.model_cost, joint.model_operations = meter.all_elements, meter.operations
     per_point = meter.elements if joint.differentiable else meter.all_elements
     joint.model_chunk_size = joint.fitting(meter.operations, per_point)
+    return meter.has_cast or joint.whole_observations
 
 
 def _possible_points(joint: Joint) -> Tensor:
     """The best few of some trial points. If none is possible, look for bad data."""
     points = torch.cat([joint.example[None], 4 * torch.rand(_PROBES - 1, joint.dim) - 2])
+    if not joint.batched:  # each costs a run of the model, so the first that will do is taken
+        for point in points.split(1):
+            if fast_log_prob(joint, point).isfinite():
+                return point
     log_prob = fast_log_prob(joint, points)
     if not log_prob.isfinite().any():
         spreads = torch.logspace(-2, 3, 16 * _PROBES)[:, None]

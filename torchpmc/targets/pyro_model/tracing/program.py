@@ -17,7 +17,9 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ....core.errors import PMCError
+from ...calling.casting import is_mismatch
 from ...calling.guards import Guard, validation
+from ...calling.modules import StandIns, Weights
 from ...spaces.supports import unwrapped
 from .arguments import Arguments, Form, Path, placed
 
@@ -73,6 +75,12 @@ class Program:
         self.params = {name: placed(value, like) for name, value in params.items()}
         self.guarded = True
         """Whether the model needs a `Guard`, which slows every operation a little."""
+        self.guard_on_demand = False
+        """Whether a run that meets mixed tensors is repeated with a guard. Not for `vmap`."""
+        self.weights = Weights()
+        self.with_stand_ins = False
+        """Whether, unless `plain`, what the model writes into modules goes to stand-ins."""
+        self._stand_ins: StandIns | None = None
         self.strict = False
         """Whether to validate distributions that the model scores by hand, as for a factor."""
         self.plain = False
@@ -106,8 +114,12 @@ class Program:
             if pyro.poutine.runtime.am_i_wrapped():
                 stack.enter_context(pyro.poutine.block())
             stack.enter_context(validation(False))
+            stack.enter_context(self.weights.kept())
             if guard is not None or self.guarded:
                 stack.enter_context(guard or self.guard())
+            if self.with_stand_ins and not self.plain:
+                stack.callback(setattr, self, "_stand_ins", self._stand_ins)
+                self._stand_ins = stack.enter_context(StandIns())
             stack.callback(self.checks.clear)
             yield
 
@@ -118,8 +130,27 @@ class Program:
 
     def run(self, choose: Chooser, until: str | None = None) -> Sites:
         """Run the model, to its end or to the site named `until`."""
-        self.checks.clear()
         recorder = _Recorder(choose, until, self.plain)
+        try:
+            return self._record(recorder)
+        except RuntimeError as error:
+            if not (self.guard_on_demand and is_mismatch(error)):
+                raise
+
+        def as_before(site: Site) -> Tensor:
+            if (earlier := recorder.sites.get(site.name)) is None:
+                return choose(site)
+            site.free = earlier.free
+            return earlier.value
+
+        self.guarded = True
+        with self.guard():
+            return self._record(_Recorder(as_before, until, self.plain))
+
+    def _record(self, recorder: _Recorder) -> Sites:
+        self.checks.clear()
+        if self._stand_ins is not None:
+            self._stand_ins.clear()
         with (
             suppress(_Finished),
             validation(self.strict or self.validating),
