@@ -10,7 +10,16 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 from torch.distributions.constraints import Constraint
 
+from .internals import detached_state
+
 _T = TypeVar("_T")
+
+
+def altered(item: _T, **changes: Any) -> _T:
+    """A shallow copy with some attributes replaced, made without any hook of its class."""
+    copy = object.__new__(type(item))
+    vars(copy).update(vars(item), **changes)
+    return copy
 
 
 def rebuilt(value: Any, convert: Callable[[Any], Any], *, bounds: bool = False) -> Any:
@@ -31,11 +40,9 @@ def rebuilt(value: Any, convert: Callable[[Any], Any], *, bounds: bool = False) 
         if id(item) in under_way:
             return under_way[id(item)]
         copy = under_way[id(item)] = object.__new__(type(item))
-        for name, part in vars(item).items():
-            vars(copy)[name] = (None, None) if name == "_cached_x_y" else copied(part)
+        for name, part in detached_state(item).items():
+            vars(copy)[name] = copied(part)
         del under_way[id(item)]
-        if isinstance(copy, Distribution):
-            copy._validate_args = False
         # Constraints such as `real` are told by identity.
         unchanged = all(vars(copy)[name] is part for name, part in vars(item).items())
         return item if unchanged and isinstance(item, Constraint) else copy

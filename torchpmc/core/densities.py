@@ -20,6 +20,8 @@ from torch.distributions import (
     constraints,
 )
 
+from .internals import mask_of
+
 Bounds = tuple[Any, Any]  # lower and upper: each a number, a tensor, or None if there is none
 
 WRAPPERS = ("Independent", "MaskedDistribution", "ExpandedDistribution")
@@ -29,6 +31,18 @@ _CIRCULAR = {"VonMises", "SineBivariateVonMises"}
 def family_names(distribution: Any) -> set[str]:
     """The names of its class and of those it inherits from, which spares importing Pyro."""
     return {family.__name__ for family in type(distribution).__mro__}
+
+
+def is_stock(code: Any) -> bool:
+    """Whether a class or function is torch's or Pyro's own. A user's may mean something else."""
+    return str(getattr(code, "__module__", "")).startswith(("torch.", "pyro."))
+
+
+def masks(distribution: Any) -> list[Tensor | bool]:
+    """The mask of each wrapper around it."""
+    if type(distribution).__name__ not in WRAPPERS:
+        return []
+    return [mask_of(distribution), *masks(distribution.base_dist)]
 
 
 def unwrapped(distribution: Any) -> Any:
@@ -116,7 +130,7 @@ def log_density(distribution: Any, value: Tensor, *, one_turn: bool = True) -> T
 
 def through_wrapper(wrapper: Any, score: Callable[[Any], Tensor]) -> Tensor:
     """What a wrapper makes of `score(wrapper.base_dist)`, a log density by batch entry."""
-    terms, mask = score(wrapper.base_dist), getattr(wrapper, "_mask", True)
+    terms, mask = score(wrapper.base_dist), mask_of(wrapper)
     if mask is not True:
         return torch.zeros_like(terms) if mask is False else terms.where(mask, 0)
     regrouped = len(wrapper.event_shape) - len(wrapper.base_dist.event_shape)
@@ -151,20 +165,22 @@ def _inside(distribution: Any, value: Tensor, one_turn: bool) -> Tensor | None:
             source = transform.inv(source)
         if (base := _inside(inner.base_dist, source, one_turn)) is not None:
             flags.append(
-                _every(base, len(inner.base_dist.batch_shape) - len(distribution.batch_shape))
+                every(base, len(inner.base_dist.batch_shape) - len(distribution.batch_shape))
             )
     low, high = bounds_of(support := declared_support(inner))
     if one_turn or not is_circular(inner):
         low, high = _bounds_if_misdeclared(inner) or (low, high)
     if support.is_discrete and not isinstance(inner, MixtureSameFamily):
-        flags.append(_every(support.check(value), event_dim - support.event_dim))
+        flags.append(every(support.check(value), event_dim - support.event_dim))
     else:
-        flags += [_every(value >= low, event_dim)] if low is not None else []
-        flags += [_every(value <= high, event_dim)] if high is not None else []
+        flags += [every(value >= low, event_dim)] if low is not None else []
+        flags += [every(value <= high, event_dim)] if high is not None else []
     return torch.stack(torch.broadcast_tensors(*flags)).all(0) if flags else None
 
 
-def _every(flags: Tensor, count: int) -> Tensor:
+def every(flags: Tensor, count: int) -> Tensor:
+    """Whether all flags hold along the last `count` dimensions, or as many as there are."""
+    count = min(count, flags.dim())
     return flags.flatten(-count).all(-1) if count > 0 else flags
 
 

@@ -1,19 +1,34 @@
 """All that the package assumes of torch and Pyro beyond their public interfaces.
 
-`tests/core/test_internals.py` tests each assumption. Where one fails, the function here gives a
-plainer answer, which costs speed and no accuracy.
+`tests/core/test_internals.py` tests each assumption. Where one fails, the function here takes a
+plainer way, which may cost speed but changes no density.
 """
 
 from __future__ import annotations
 
+import copy
+import inspect
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from types import FrameType, FunctionType, SimpleNamespace
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
+from torch.distributions import Distribution, Exponential
+from torch.distributions.utils import lazy_property
 
-try:
-    from torch._C._functorch import is_batchedtensor as _is_batched
-except ImportError:
-    _is_batched = None  # type: ignore[assignment]
+_functorch = getattr(torch._C, "_functorch", None)
+_is_batched = getattr(_functorch, "is_batchedtensor", None)
+
+VALIDATION_TEXT = re.compile(r"to satisfy the constraint|to be within the support")
+"""How a distribution words an invalid parameter or value. Other words would end a run."""
+REDUCTIONS = ("all", "_is_all_true")
+"""The calls by which its validation reduces flags to one truth value."""
+_VALIDATORS = ("torch.distributions.distribution", "torch.distributions.constraints")
 
 
 def varies(tensor: Tensor) -> bool:
@@ -23,13 +38,147 @@ def varies(tensor: Tensor) -> bool:
     try:
         tensor.data_ptr()
     except RuntimeError:  # it has no storage
-        return not tensor.is_sparse
+        return tensor.layout == torch.strided
     return False
 
 
+def all_rows(tensor: Tensor) -> Tensor:
+    """Under `torch.vmap`, its values at all points. If this raises, a model takes the slow path."""
+    if hasattr(torch.func, "debug_unwrap"):
+        return torch.func.debug_unwrap(tensor, recurse=False)
+    if _functorch is None or not hasattr(_functorch, "get_unwrapped"):
+        raise RuntimeError("it branches on a latent, which this version of torch cannot batch")
+    return _functorch.get_unwrapped(tensor)
+
+
+def version(tensor: Tensor) -> object:
+    """Something that is equal between calls only if nothing has written into the tensor."""
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", object())
+
+
+def is_mismatch(error: RuntimeError) -> bool:
+    """Whether an operation may have failed on mixed dtypes or devices."""
+    return any(word in str(error).lower() for word in ("type", "double", "device"))
+
+
+def calling_frame() -> FrameType:
+    """From inside a torch function mode, the frame that made the call."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_code.co_name in ("__torch_function__", "validator"):
+        frame = frame.f_back
+    return frame
+
+
+def validator(call: str) -> str | None:
+    """From inside a mode, whether this call checks a distribution's "parameter" or a "value".
+
+    When in doubt it is a value, whose check is kept. Any other `if` is followed as a branch.
+    """
+    frame = calling_frame()
+    if frame.f_globals.get("__name__") not in _VALIDATORS:
+        return "value" if call == "_is_all_true" else None
+    return "parameter" if frame.f_code.co_name in ("__init__", "check") else "value"
+
+
+def validates() -> bool:
+    """Whether distributions check their arguments by default. Torch has only a setter."""
+    if (enabled := getattr(Distribution, "_validate_args", None)) is not None:
+        return enabled
+    try:
+        Exponential(torch.tensor(-1.0, device="cpu"))
+    except ValueError:
+        return True
+    return False
+
+
+def detached_state(item: Any) -> dict[str, Any]:
+    """The attributes of a distribution or transform, with validation off and its cache empty."""
+    state = dict(vars(item))
+    if "_cached_x_y" in state:
+        state["_cached_x_y"] = None, None
+    return state | {"_validate_args": False} if isinstance(item, Distribution) else state
+
+
+def is_cache(item: Any, name: str) -> bool:
+    """Whether this attribute of a distribution or transform comes and goes with use.
+
+    A lazy parameter that was given rather than worked out is also kept under another name.
+    """
+    lazy = isinstance(inspect.getattr_static(type(item), name, None), lazy_property)
+    return lazy or name in ("_inv", "_cached_x_y", "_validate_args")
+
+
 def given_as_logits(distribution: Any) -> bool:
-    """Whether a distribution that takes `probs` or `logits` was made from the latter."""
+    """Whether a distribution that takes `probs` or `logits` is known to have got the latter."""
     held = vars(distribution)
     if "probs" in held and "logits" in held:  # it has since worked the other out
         return held.get("_param") is held["logits"]
     return "logits" in held
+
+
+def mask_of(distribution: Any) -> Tensor | bool:
+    """The mask of Pyro's `MaskedDistribution`; True for any other distribution."""
+    if type(distribution).__name__ != "MaskedDistribution":
+        return True
+    if hasattr(distribution, "_mask"):
+        return distribution._mask
+    shapes = {name: getattr(distribution, name) for name in ("batch_shape", "event_shape")}
+    probe, ones = copy.copy(distribution), torch.ones(distribution.batch_shape)
+    probe.base_dist = SimpleNamespace(log_prob=lambda _: ones, **shapes)
+    return probe.log_prob(torch.zeros(distribution.event_shape)) == 1
+
+
+def is_correlation_matrix(constraint: Any) -> bool:
+    """Whether it is Pyro's `corr_matrix`, without importing Pyro."""
+    pyros = sys.modules.get("pyro.distributions.constraints")
+    return pyros is not None and constraint is pyros.corr_matrix
+
+
+def broadcast_shapes(*shapes: Any) -> torch.Size:
+    """`torch.broadcast_shapes` without its import of SymPy, which outlasts most runs."""
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes))
+    except (TypeError, ValueError, RuntimeError):
+        return torch.broadcast_shapes(*shapes)
+
+
+class _TorchWithoutSympy:
+    broadcast_shapes = staticmethod(broadcast_shapes)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(torch, name)
+
+
+def construct(family: Any, *args: Any, **kwargs: Any) -> Any:
+    """`family(*args, **kwargs)`, such as a `MultivariateNormal`, without importing SymPy."""
+    return (
+        family(*args, **kwargs) if (made := _without_sympy(family, args, kwargs)) is None else made
+    )
+
+
+@contextmanager
+def constructing_without_sympy() -> Iterator[None]:
+    """For the length of the block, have Pyro make its distributions as `construct` does."""
+    pyros = sys.modules.get("pyro.distributions.distribution")
+    hooks: list[Callable[..., Any]] = getattr(pyros, "COERCIONS", [])
+    hooks.append(_without_sympy)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            hooks.remove(_without_sympy)
+
+
+def _without_sympy(family: Any, args: Any, kwargs: Any) -> Any:
+    """Run a private copy of the family's own `__init__`, which sees our `broadcast_shapes`."""
+    init = family.__init__
+    if "sympy" in sys.modules or not isinstance(init, FunctionType):
+        return None
+    stock = init.__module__.startswith(("torch.", "pyro.")) and family.__new__ is object.__new__
+    if not stock or "broadcast_shapes" not in init.__code__.co_names:
+        return None
+    names = init.__globals__ | {"torch": _TorchWithoutSympy()}
+    own = FunctionType(init.__code__, names, None, init.__defaults__, init.__closure__)
+    own.__kwdefaults__ = init.__kwdefaults__
+    own(made := object.__new__(family), *args, **kwargs)
+    return made

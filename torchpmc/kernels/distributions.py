@@ -63,7 +63,7 @@ def require_valid(distribution: Distribution, name: str) -> None:
 def family_parameters(distribution: Distribution) -> tuple[str, ...]:
     """The arguments that rebuild a plain univariate distribution; empty for any other."""
     family = type(distribution)
-    if distribution.event_shape or not family.__module__.startswith(("torch.", "pyro.")):
+    if distribution.event_shape or not densities.is_stock(family):
         return ()
     names = [name for name in inspect.signature(family).parameters if name != "validate_args"]
     if not set(names) <= set(distribution.arg_constraints):

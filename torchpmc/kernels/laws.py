@@ -12,6 +12,7 @@ from torch.distributions import Distribution, MultivariateNormal
 from ..core.copies import rebuilt
 from ..core.densities import declared_support
 from ..core.errors import PMCError
+from ..core.internals import construct
 from .distributions import shape_of
 from .student import MultivariateStudentT
 
@@ -47,7 +48,7 @@ class EllipticalLaw(nn.Module):
     def distribution(self, dim: int) -> Distribution:
         loc, scale_tril, df = self._parameters_in(dim)
         if df is None:
-            return MultivariateNormal(loc, scale_tril=scale_tril, validate_args=False)
+            return construct(MultivariateNormal, loc, scale_tril=scale_tril, validate_args=False)
         return MultivariateStudentT(df, loc, scale_tril=scale_tril, validate_args=False)
 
     def _parameters_in(self, dim: int) -> Ellipse:

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from ..core.copies import altered
 from ..core.densities import declared_support
 from ..core.errors import PMCError, whole_number
+from ..core.internals import version
 from ..core.randomness import seeded
 from .batched import BatchedKernels
 from .blocks import Moves
@@ -89,7 +91,7 @@ class KernelMixture(nn.Module):
     def batched(self, dim: int) -> BatchedKernels:
         """The kernels grouped for evaluation. The grouping is kept until a tensor changes."""
         tensors = list(self.kernels.buffers())
-        key = (dim, [(id(t), 0 if t.is_inference() else t._version) for t in tensors])
+        key = (dim, [(id(t), version(t)) for t in tensors])
         if self._cache is None or self._cache[0] != key:
             self._check_shapes(dim)
             self._cache = (key, tensors, BatchedKernels(self.named_kernels(), dim))
@@ -137,10 +139,11 @@ class KernelMixture(nn.Module):
 
 
 def _shallow_copy(module: Any) -> Any:
-    copy = object.__new__(type(module))
-    vars(copy).update(vars(module), _buffers=dict(module._buffers))
-    vars(copy)["_modules"] = {name: _shallow_copy(part) for name, part in module._modules.items()}
-    return copy
+    """A module with tables of its own, which hold the same tensors and copies of its modules."""
+    tables = {name: table.copy() for name, table in vars(module).items() if isinstance(table, dict)}
+    for table in filter(None, tables.values()):
+        table.update({k: _shallow_copy(v) for k, v in table.items() if isinstance(v, nn.Module)})
+    return altered(module, **tables)
 
 
 def _named(kernels: Sequence[Any] | Mapping[str, Any]) -> dict[str, Kernel]:

@@ -40,8 +40,3 @@ def cast(item: Any, device: torch.device | None, dtype: torch.dtype | None) -> A
     if not isinstance(item, Tensor):
         return item
     return item.to(device=device, dtype=dtype if item.is_floating_point() else None)
-
-
-def is_mismatch(error: RuntimeError) -> bool:
-    """Whether an operation may have failed on mixed dtypes or devices."""
-    return any(word in str(error).lower() for word in ("type", "double", "device"))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import inspect
 import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -13,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform, constraints
+
+from ...core.internals import is_cache
 
 _MAX_DEPTH = 8
 
@@ -53,11 +54,5 @@ def _parts(value: Any) -> list[Any]:
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
     if isinstance(value, (Distribution, Transform, constraints.Constraint)):
-        # Lazy properties come and go with use; one that was given is also kept under `_param`
-        # or a name like it.
-        def is_cache(name: str) -> bool:
-            lazy = inspect.getattr_static(type(value), name, None)
-            return hasattr(lazy, "wrapped") or name in ("_inv", "_cached_x_y", "_validate_args")
-
-        return [item for item in sorted(vars(value).items()) if not is_cache(item[0])]
+        return [item for item in sorted(vars(value).items()) if not is_cache(value, item[0])]
     return []

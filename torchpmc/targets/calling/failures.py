@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...core.errors import PMCError
+from ...core.internals import REDUCTIONS, VALIDATION_TEXT
 
 _NUMERICAL_TYPES = (ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
 # Libraries have no common type for these, and many use RuntimeError or a bare `assert`.
@@ -21,7 +22,7 @@ _NUMERICAL_NAME = re.compile(
     r"Na[nN]Error|PSD|Definite|Singular|Converge|Numerical|LinAlg|(Ov|Und)erflow|Integrat|Computation"
 )
 _NUMERICAL_TEXT = re.compile(
-    r"to satisfy the constraint|to be within the support|math domain error"
+    rf"{VALIDATION_TEXT.pattern}|math domain error"
     r"|expected a (positive|nonnegative) input|probability tensor contains"
     r"|\bnans?\b|(non-?|not |must be )finite|(over|under)flow|positive[- ](semi-?)?definite"
     r"|\bsingular\b|ill-conditioned|(not|to) converge|must have different signs"
@@ -29,7 +30,6 @@ _NUMERICAL_TEXT = re.compile(
     r"|out of bounds of its current constraints|invalid input value for prior",  # GPyTorch
     re.IGNORECASE,
 )
-_VALIDATION_TEXT = re.compile(r"to satisfy the constraint|to be within the support")
 _PATIENCE = 256  # points that may fail, before any has worked, until that counts as a bug
 
 
@@ -109,18 +109,14 @@ class _Verdicts(TorchFunctionMode):
     last: Tensor | None = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if (
-            getattr(func, "__name__", "") in ("all", "_is_all_true")
-            and len(args) == 1
-            and not kwargs
-        ):
+        if getattr(func, "__name__", "") in REDUCTIONS and len(args) == 1 and not kwargs:
             self.last = args[0]
         return func(*args, **(kwargs or {}))
 
 
 def _valid_rows(function: Callable[[Tensor], Tensor], x: Tensor, error: Exception) -> Tensor | None:
     """The rows that a distribution's validation passes, from a second call that watches it."""
-    if _VALIDATION_TEXT.search(str(error)) is None:
+    if VALIDATION_TEXT.search(str(error)) is None:
         return None
     with suppress(ValueError), _Verdicts() as verdicts:
         function(x)

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ...core.internals import calling_frame
 from .casting import tensors_in, writes_in_place
 from .failures import NoGradient
-from .guards import calling_frame
 from .lines import own_line
 from .modules import Weights
 

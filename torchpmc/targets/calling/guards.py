@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from types import FrameType
 from typing import Any
 
 import torch
@@ -14,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from ...core.internals import REDUCTIONS, calling_frame, validates, validator
 from ...core.randomness import borrowed
 from .casting import cast, mapped, tensors_in, writes_in_place
 from .factorisations import WITH_STATUS, nan_where
@@ -42,7 +41,7 @@ def run_defaults(device: torch.device, dtype: torch.dtype) -> Iterator[None]:
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
     """Turn the checks of `torch.distributions` on or off for the length of the block."""
-    with borrowed(lambda: Distribution._validate_args, Distribution.set_default_validate_args):
+    with borrowed(validates, Distribution.set_default_validate_args):
         Distribution.set_default_validate_args(enabled)
         yield
 
@@ -57,10 +56,9 @@ _WANT_REALS = {
     "linear",
     "binary_cross_entropy_with_logits",
 }
-_VALIDATORS = ("torch.distributions.distribution", "torch.distributions.constraints")
 _READERS = {"__get__", "__getitem__", "__len__", "dim", "size", "stride", "numpy", "__array__"}
 _READERS |= {"__deepcopy__", "__hash__", "data_ptr", "untyped_storage"}  # these go by identity
-_SPECIAL = {"isclose", "all", "_is_all_true", "float", "double", *_WANT_REALS}
+_SPECIAL = {"isclose", *REDUCTIONS, "float", "double", *_WANT_REALS}
 _LITERALS = {int, float, bool, str, slice, torch.Size, type(None), type(...), torch.device}
 # Casting the argument of one of these would send a later write to a copy.
 _VIEWS = {
@@ -80,20 +78,6 @@ def needs_double(data: Tensor) -> bool:
     if not len(finite) or not (spread := finite.max() - finite.min()):
         return False
     return bool((finite.float().double() - finite).abs().max() > _COARSE * spread)
-
-
-def calling_frame() -> FrameType:
-    """From inside a torch function mode, the frame that made the call."""
-    frame = sys._getframe(1)
-    while frame.f_back and frame.f_code.co_name in ("__torch_function__", "_validator"):
-        frame = frame.f_back
-    return frame
-
-
-def _validator() -> str | None:
-    """The name of the calling function, if it is part of torch's validation."""
-    frame = calling_frame()
-    return frame.f_code.co_name if frame.f_globals.get("__name__") in _VALIDATORS else None
 
 
 class Guard(TorchFunctionMode):
@@ -129,13 +113,13 @@ class Guard(TorchFunctionMode):
         plain = name not in _SPECIAL and func not in WITH_STATUS
         if plain and self._fit(args) and (not kwargs or self._fit(kwargs.values())):
             return self._call(func, args, kwargs)
-        if name == "isclose" and self.checks is not None and _validator():
+        if name == "isclose" and self.checks is not None and validator(name):
             # A test of symmetry, for which vmap would loop, and warn.
             return (args[0] - args[1]).abs() <= kwargs.get("atol", 1e-8) + 1e-5 * args[1].abs()
-        reduces = name in ("all", "_is_all_true") and len(args) == 1 and not kwargs
-        if reduces and self.checks is not None and (caller := _validator()):
+        reduces = name in REDUCTIONS and len(args) == 1 and not kwargs
+        if reduces and self.checks is not None and (caller := validator(name)):
             self.needed = True
-            self.checked_a_value |= caller == "_validate_sample"
+            self.checked_a_value |= caller == "value"
             self.checks.append(args[0].all())
             return True
         if self._like is not None and name not in _VIEWS:

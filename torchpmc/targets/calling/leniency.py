@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .casting import cast, is_mismatch, mapped, tensors_in, writes_in_place
-from .guards import Guard, calling_frame
+from ...core.internals import calling_frame, is_mismatch
+from .casting import cast, mapped, tensors_in, writes_in_place
+from .guards import Guard
 
 _T = TypeVar("_T")
 _Place = tuple[CodeType, int]  # a function and a line of it

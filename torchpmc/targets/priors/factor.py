@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -12,12 +11,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...core.copies import moved, rebuilt
-from ...core.densities import WRAPPERS, draws_amiss, log_density, unwrapped
+from ...core.densities import draws_amiss, log_density, masks, unwrapped
 from ...core.errors import PMCError
 from ..calling.guards import validation
 from ..calling.leniency import Leniency
 from ..spaces.block import Block, add_where_possible, by_row
 from ..spaces.large_shapes import accurate
+from ..spaces.rounding import half_a_step
 from ..spaces.sparse import free_draws, free_log_prob, has_free_form, is_moved
 from ..spaces.supports import bijection, is_flat, prior_support
 from .from_scipy import ScipyDistribution
@@ -43,7 +43,9 @@ class Factor:
         except NotImplementedError:
             raise PMCError(f"Give the class of {role} a `support` attribute.") from None
         self.block = Block(support, (1,) if as_vector and not shape else shape, role)
-        self.improper = is_flat(distribution) or _is_masked(distribution)
+        self.improper = is_flat(distribution) or any(
+            isinstance(mask, Tensor) and not mask.all() for mask in masks(distribution)
+        )
         # A masked entry still needs its Jacobian, which the free form leaves out.
         self._is_free = has_free_form(distribution) and not self.improper
         self._leniency = Leniency()
@@ -112,15 +114,6 @@ class Factor:
             return self._leniency.run(work, like.device)
 
 
-def _is_masked(distribution: Any) -> bool:
-    while type(distribution).__name__ in WRAPPERS:
-        mask = getattr(distribution, "_mask", True)
-        if isinstance(mask, Tensor) and not mask.all():
-            return True
-        distribution = distribution.base_dist
-    return False
-
-
 def _nudged(distribution: Distribution) -> Iterator[Distribution]:
     """Copies with one float32 tensor moved, either way, by the most that rounding moves it."""
     narrow: list[Tensor] = []
@@ -132,9 +125,7 @@ def _nudged(distribution: Distribution) -> Iterator[Distribution]:
 
     rebuilt(distribution, note, bounds=True)
     for tensor in narrow:
-        half_step = (
-            tensor.abs().nextafter(tensor.new_tensor(math.inf)) - tensor.abs()
-        ).double() / 2
+        half_step = half_a_step(tensor)
         for other in (tensor + half_step, tensor - half_step):
             yield rebuilt(distribution, _replacing(tensor, other), bounds=True)
 

@@ -13,6 +13,7 @@ from torch import distributions as dist
 from torch.distributions import Distribution, constraints
 
 from ...core.errors import PMCError
+from ...core.internals import construct
 from ...core.randomness import host_generator
 from ...core.special import log_student_density
 
@@ -174,14 +175,14 @@ def _multivariate(law: Any) -> Distribution | None:
     name = type(law).__name__.removesuffix("_frozen")
     if name == "multivariate_normal":
         mean, covariance = _tensors(law.mean, law.cov)
-        return dist.MultivariateNormal(mean, covariance)
+        return construct(dist.MultivariateNormal, mean, covariance)
     if name == "multivariate_t":
         return _MultivariateT(law)
     if name == "dirichlet":
         return dist.Dirichlet(_tensors(law.alpha)[0])
     if name == "wishart":
         df, scale = _tensors(law.df, law.scale)
-        return dist.Wishart(df, scale)
+        return construct(dist.Wishart, df, scale)
     return None
 
 

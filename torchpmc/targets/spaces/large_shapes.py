@@ -15,6 +15,8 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid, softplus
 
 from ...core import special
+from ...core.copies import altered
+from ...core.densities import is_stock
 from ...core.internals import given_as_logits
 from .shapes import full_shape
 from .validity import compact
@@ -36,11 +38,7 @@ def accurate(distribution: Any) -> Any:
         for name, part in vars(distribution).items():
             if isinstance(part, Distribution) and (twin := accurate(part)) is not part:
                 changes[name] = twin
-    if not changes:
-        return distribution
-    copy = object.__new__(type(distribution))
-    vars(copy).update(vars(distribution), **changes)
-    return copy
+    return altered(distribution, **changes) if changes else distribution
 
 
 def log_beta_density_of_logit(u: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -166,8 +164,7 @@ _FAMILIES = {
 def _family(distribution: Any) -> _Family | None:
     """By the class that defines `log_prob`, so a user's subclass counts unless it has its own."""
     method = type(distribution).log_prob
-    stock = str(getattr(method, "__module__", "")).startswith(("torch.", "pyro."))
-    if not stock or getattr(distribution, "approx_log_prob_tol", None):
+    if not is_stock(method) or getattr(distribution, "approx_log_prob_tol", None):
         return None
     name = getattr(method, "__qualname__", "").partition(".")[0]
     if name == "NegativeBinomial" and not given_as_logits(distribution):

@@ -63,6 +63,12 @@ def saturation_doubts(
     ]
 
 
+def half_a_step(narrow: Tensor) -> Tensor:
+    """In float64, the most that rounding to its dtype has moved each entry."""
+    size = narrow.detach().abs()
+    return (size.nextafter(size.new_tensor(math.inf)) - size).double() / 2
+
+
 def _moved(point: Tensor, column: int, positions: Tensor) -> Tensor:
     points = point.repeat(len(positions), 1)
     points[:, column] = positions

@@ -4,17 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch.distributions import AffineTransform, ComposeTransform, IndependentTransform, Transform
 
-
-def broadcast_shapes(*shapes: Any) -> torch.Size:
-    """`torch.broadcast_shapes`, which is left to deal with whatever NumPy refuses."""
-    try:
-        return torch.Size(np.broadcast_shapes(*shapes))
-    except (TypeError, ValueError, RuntimeError):
-        return torch.broadcast_shapes(*shapes)
+from ...core.internals import broadcast_shapes
 
 
 def full_shape(fn: Any, value: torch.Tensor) -> torch.Size:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Gamma, MixtureSameFamily, TransformedDistribution, transforms
 from torch.nn.functional import logsigmoid, pad
 
-from ...core.densities import WRAPPERS, log_density, mixed, through_wrapper, unwrapped
+from ...core.densities import WRAPPERS, is_stock, log_density, mixed, through_wrapper, unwrapped
 from ...core.special import log_dirichlet_density_of_logs, log_gamma_density_of_log
 from .large_shapes import accurate, log_beta_density_of_logit
 from .validity import compact
@@ -163,8 +163,7 @@ _MOVING_SUPPORTS = ("AffineBeta", "Pareto")  # each component of a mixture has i
 
 def _family(prior: Any) -> str | None:
     """The class name, unless it is a user's class, which may have changed the density."""
-    family = type(prior)
-    return family.__name__ if family.__module__.startswith(("torch.", "pyro.")) else None
+    return type(prior).__name__ if is_stock(type(prior)) else None
 
 
 def _formula(prior: Any) -> Callable[[Any, Tensor], Tensor] | None:

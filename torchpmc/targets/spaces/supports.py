@@ -18,7 +18,14 @@ from torch.distributions import (
 )
 from torch.distributions.transforms import ComposeTransform, ExpTransform, IndependentTransform
 
-from ...core.densities import WRAPPERS, bounds_of, drawn_support, innermost, is_circular, unwrapped
+from ...core.densities import (
+    bounds_of,
+    drawn_support,
+    innermost,
+    is_circular,
+    masks,
+    unwrapped,
+)
 from .sparse import is_moved
 
 __all__ = [
@@ -160,9 +167,5 @@ def shared_ends(support: Any) -> tuple[float, float] | None:
 
 def is_flat(prior: Distribution) -> bool:
     """Whether a prior is Pyro's `ImproperUniform`, or has had its whole density masked out."""
-    layer: Any = prior
-    while type(layer).__name__ in WRAPPERS:
-        if getattr(layer, "_mask", None) is False:
-            return True
-        layer = layer.base_dist
-    return type(layer).__name__ == "ImproperUniform"
+    hidden = any(mask is False for mask in masks(prior))
+    return hidden or type(unwrapped(prior)).__name__ == "ImproperUniform"

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, TransformedDistribution, constraints
 
-from ...core.densities import innermost, unwrapped
+from ...core.densities import declared_support, every, innermost, unwrapped
+from ...core.internals import is_correlation_matrix, mask_of
 
 
 def compact(tensor: Tensor, event_dim: int = 0) -> Tensor:
@@ -24,13 +25,13 @@ def compact(tensor: Tensor, event_dim: int = 0) -> Tensor:
     return tensor
 
 
-def tensors_of(item: Any) -> list[Tensor]:
+def tensors_of(item: Any, within: tuple[int, ...] = ()) -> list[Tensor]:
     """The tensors that a distribution holds, also in its parts and its transforms."""
-    if isinstance(item, (Distribution, Transform)):
-        is_inverse = type(item).__name__ == "_InverseTransform"  # the others refer back to theirs
-        item = [part for name, part in vars(item).items() if name != "_inv" or is_inverse]
+    if isinstance(item, (Distribution, Transform)) and id(item) not in within:
+        # A transform and its inverse may hold each other.
+        item, within = list(vars(item).values()), (*within, id(item))
     if type(item) in (list, tuple):
-        return [tensor for part in item for tensor in tensors_of(part)]
+        return [tensor for part in item for tensor in tensors_of(part, within)]
     return [item] if isinstance(item, Tensor) else []
 
 
@@ -49,12 +50,12 @@ def parameter_checks(distribution: Distribution) -> Iterator[tuple[str, Tensor, 
         value = attributes.get(name)
         if isinstance(value, Tensor) and _restricts(constraint):
             valid = _satisfies(constraint, compact(value, constraint.event_dim))
-            yield name, value, _all_trailing(valid, valid.dim() - batch_dim)
+            yield name, value, every(valid, valid.dim() - batch_dim)
     for part in attributes.values():
         if isinstance(part, Distribution):
             extra = len(part.batch_shape) - batch_dim
             for name, value, valid in parameter_checks(part):
-                yield name, value, _or_masked(distribution, _all_trailing(valid, extra))
+                yield name, value, _or_masked(distribution, every(valid, extra))
 
 
 def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -> Tensor | None:
@@ -67,7 +68,7 @@ def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -
         if (inside := inside_support(base, value, declared=declared)) is None:
             return None
         regrouped = len(distribution.event_shape) - len(base.event_shape)
-        return _or_masked(distribution, _all_trailing(inside, regrouped))
+        return _or_masked(distribution, every(inside, regrouped))
     inner, inside = distribution, None
     # A transformed distribution declares its last transform's range, which may be too wide.
     transformed = type(inner).support is TransformedDistribution.support
@@ -78,7 +79,7 @@ def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -
         inside = inside_support(inner.base_dist, source)
         if inside is not None:
             regrouped = len(inner.base_dist.batch_shape) - len(inner.batch_shape)
-            inside = _all_trailing(inside, regrouped)
+            inside = every(inside, regrouped)
     support = declared_support(inner)
     if hasattr(inner, "component_distribution"):
         # One component is enough, and each gives -inf or NaN off its own bounds.
@@ -89,21 +90,13 @@ def inside_support(distribution: Any, value: Tensor, *, declared: bool = True) -
         return None
     elif declared and _restricts(support):
         checked = _satisfies(support, value)
-        checked = _all_trailing(checked, len(inner.event_shape) - support.event_dim)
+        checked = every(checked, len(inner.event_shape) - support.event_dim)
         inside = checked if inside is None else inside & checked
     return inside
 
 
-def declared_support(distribution: Distribution) -> Any:
-    """The distribution's support, or None if it declares none."""
-    try:
-        return distribution.support
-    except NotImplementedError:
-        return None
-
-
 def _or_masked(distribution: Any, flags: Tensor) -> Tensor:
-    mask = getattr(distribution, "_mask", True)
+    mask = mask_of(distribution)
     if isinstance(mask, Tensor):
         return flags | ~mask
     return flags if mask else torch.ones_like(flags)
@@ -116,9 +109,9 @@ def _restricts(constraint: Any) -> bool:
 
 def _satisfies(constraint: Any, value: Tensor) -> Tensor:
     inner = innermost(constraint)
-    if isinstance(inner, type(constraints.symmetric)) or type(inner).__name__ == "_CorrMatrix":
+    if isinstance(inner, type(constraints.symmetric)) or is_correlation_matrix(inner):
         # The library's own checks of these branch on the data, which vmap cannot follow.
-        valid = _all_trailing((value - value.mT).abs() <= 1e-6 + 1e-5 * value.abs(), 2)
+        valid = every((value - value.mT).abs() <= 1e-6 + 1e-5 * value.abs(), 2)
         if inner not in (constraints.symmetric, constraints.positive_semidefinite):
             valid = valid & (torch.linalg.cholesky_ex(value).info == 0)
     elif inner is constraints.simplex:
@@ -126,9 +119,4 @@ def _satisfies(constraint: Any, value: Tensor) -> Tensor:
         valid = (value >= 0).all(-1) & ((value.sum(-1) - 1).abs() < tolerance)
     else:
         return constraint.check(value)
-    return _all_trailing(valid, constraint.event_dim - (value.dim() - valid.dim()))
-
-
-def _all_trailing(flags: Tensor, count: int) -> Tensor:
-    count = min(count, flags.dim())
-    return flags.flatten(-count).all(-1) if count > 0 else flags
+    return every(valid, constraint.event_dim - (value.dim() - valid.dim()))

@@ -14,6 +14,9 @@ from pyro.distributions import DiscreteHMM
 from torch import Tensor, distributions
 from torch.nn.functional import softplus
 
+from ....core import densities
+from ....core.copies import altered
+from ....core.internals import given_as_logits
 from ...spaces.shapes import full_shape
 from ...spaces.validity import compact
 from ..batching.softplus import LINEAR_FROM
@@ -57,7 +60,7 @@ def log_prob(fn: Any, value: Tensor) -> Tensor:
         return log_sum_exp(components + weights, -1)
     if method is DiscreteHMM.log_prob:
         return _hidden_markov(fn, value)
-    if method in _ELEMENTWISE and "log_prob" not in vars(fn):
+    if method in _ELEMENTWISE:
         return _unexpanded(fn).log_prob(value)
     return fn.log_prob(value)
 
@@ -78,7 +81,7 @@ def total_log_prob(fn: Any, value: Tensor) -> Tensor:
             precision = -0.5 / scale.reshape(()).square()
             return _total(residuals.square(), shape) * precision - constant
         return -0.5 * _total((residuals / scale).square(), shape) - constant
-    if method is distributions.Bernoulli.log_prob and vars(fn).get("logits") is fn._param:
+    if method is distributions.Bernoulli.log_prob and given_as_logits(fn):
         return -_total(softplus((1 - 2 * value) * fn.logits, 1, LINEAR_FROM), shape)
     terms = log_prob(fn, value)
     return _total(terms, shape) if is_stock(fn) else terms.sum()
@@ -86,7 +89,7 @@ def total_log_prob(fn: Any, value: Tensor) -> Tensor:
 
 def is_stock(fn: Any) -> bool:
     """Whether `log_prob` is torch's or Pyro's own. A user's may return any shape, such as a sum."""
-    return str(getattr(type(fn).log_prob, "__module__", "")).startswith(("torch.", "pyro."))
+    return densities.is_stock(type(fn).log_prob)
 
 
 def log_sum_exp(table: Tensor, dim: int) -> Tensor:
@@ -106,10 +109,8 @@ def _hidden_markov(fn: DiscreteHMM, value: Tensor) -> Tensor:
 
 
 def _unexpanded(fn: Any, event_dim: int = 0) -> Any:
-    small = object.__new__(type(fn))
-    for name, part in vars(fn).items():
-        vars(small)[name] = compact(part, event_dim) if isinstance(part, Tensor) else part
-    return small
+    tensors = {name: part for name, part in vars(fn).items() if isinstance(part, Tensor)}
+    return altered(fn, **{name: compact(part, event_dim) for name, part in tensors.items()})
 
 
 def _total(terms: Tensor, shape: torch.Size) -> Tensor:

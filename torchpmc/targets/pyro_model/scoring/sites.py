@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.distributions import Categorical, Independent, MixtureSameFamily, Normal, constraints
 
 from ....core.densities import declared_support, innermost, is_circular, log_density, unwrapped
+from ....core.internals import mask_of, varies
 from ...spaces.large_shapes import accurate
 from ...spaces.sparse import free_log_prob
 from ...spaces.validity import compact, inside_support, parameter_checks
-from ..batching.tape import varies
 from ..tracing.program import Kind, Site
 from . import families
 
@@ -24,8 +24,8 @@ def unmasked(site: Site) -> tuple[Any, Tensor | bool]:
     """The site's distribution without its masks, and all its masks as one."""
     fn, mask = site.fn, True if site.mask is None else site.mask
     while isinstance(fn, MaskedDistribution):
-        if mask is not False and fn._mask is not True:
-            mask = fn._mask if mask is True or fn._mask is False else mask & fn._mask
+        if mask is not False and (own := mask_of(fn)) is not True:
+            mask = own if mask is True or own is False else mask & own
         fn = fn.base_dist
     return fn, mask
 
@@ -42,7 +42,8 @@ def elementwise(site: Site) -> tuple[Site, int]:
             site = replace(site, fn=fn.base_dist, mask=mask, scale=scale)
             regrouped += fn.reinterpreted_batch_ndims
         else:
-            return replace(site, fn=fn, mask=mask), regrouped
+            unchanged = fn is site.fn and mask is site.mask
+            return site if unchanged else replace(site, fn=fn, mask=mask), regrouped
 
 
 def counts(site: Site) -> bool:

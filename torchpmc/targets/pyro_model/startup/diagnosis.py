@@ -12,13 +12,13 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import TransformedDistribution
 
+from ....core.densities import declared_support
 from ....core.errors import PMCError
 from ...calling.failures import is_numerical
 from ...spaces.large_shapes import accurate
 from ...spaces.supports import innermost, unwrapped
 from ...spaces.validity import (
     compact,
-    declared_support,
     inside_support,
     parameter_checks,
     tensors_of,

@@ -9,9 +9,9 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ....core.errors import PMCError
+from ....core.internals import validates
 from ....core.randomness import seeded
 from ...calling.failures import is_numerical
 from ...calling.guards import needs_double
@@ -34,20 +34,26 @@ _SPREADS = (1.0, 0.1, 2.0, 10.0) * 16  # of the trial points, until the model ru
 
 def discover(program: Program) -> Joint:
     """The model's joint density, on the plain path for particles. Draws random numbers."""
-    joint, sites = lay_out(program, ())
-    with program.conditions():
+    joint, sites, needed_guard = lay_out(program, ())
+    guard = program.guard()
+    with program.conditions(guard):
         if program.weights.written:  # a lazy distribution reads them when it is scored
             sites = joint.run(joint.example.clone(), first_option, free_form=False)[0]
         first = diagnosis.scores(sites)
+    # Runs at the same point take the same steps, and are quicker without a guard.
+    program.guarded = needed_guard or guard.needed
+    with program.conditions():
         runs = [sites]
         for seed in (1, 1):
             with seeded(seed, device=program.like.device):
                 runs.append(joint.run(joint.example.clone(), first_option, free_form=False)[0])
             diagnosis.refuse_changes(first, diagnosis.scores(runs[-1]))
+    program.guarded = True
+    with program.conditions():
         padded = [name for name in joint.latents if _is_padded(joint, sites[name])]
         centred = _centred_on_latents(joint, sites)
     if padded or centred:
-        joint, sites = lay_out(program, padded, centred)
+        joint, sites, _ = lay_out(program, padded, centred)
     joint.noisy, joint.foreign_noise = _differ(*runs[:2]), _differ(*runs[1:])
     if joint.dim == 0:
         raise PMCError(
@@ -73,8 +79,11 @@ def _differ(first: Sites, second: Sites) -> bool:
 
 def lay_out(
     program: Program, padded: Collection[str], centred: Collection[str] = ()
-) -> tuple[Joint, Sites]:
-    """The masked entries of `padded` sites, and the observed ones under obs_mask, get no column."""
+) -> tuple[Joint, Sites, bool]:
+    """The masked entries of `padded` sites, and the observed ones under obs_mask, get no column.
+
+    The last result says whether the run needed its guard.
+    """
     latents: dict[str, Latent] = {}
     pieces: list[Tensor] = []
 
@@ -90,7 +99,7 @@ def lay_out(
         pieces.append(spread * (2 * torch.rand(latent.columns.stop - latent.columns.start) - 1))
         return latent.constrain(site, pieces[-1].clone())[0]
 
-    program.strict = Distribution._validate_args
+    program.strict = validates()
     errors = []
     for spread in _SPREADS:
         guard = program.guard()
@@ -113,7 +122,7 @@ def lay_out(
             if program.forgiving and catches_failures(joint, guard.factorisations):
                 program.forgiving = False
                 return lay_out(program, padded, centred)
-            return joint, sites
+            return joint, sites, guard.needed
     raise errors[0]
 
 

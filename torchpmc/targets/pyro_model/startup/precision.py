@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...calling.failures import is_numerical
 from ...calling.guards import Guard
+from ...spaces.rounding import half_a_step
 from ..joint import Joint
 from ..tracing.arguments import Arguments
 from .verification import fast_log_prob, plainly
@@ -65,5 +66,4 @@ def _half_a_step_up(narrow: Tensor) -> Tensor | None:
     rounded = ((size != size.round()) | (size >= _EXACT_WHOLE)) & size.isfinite()
     if not rounded.any():
         return None
-    half_step = (size.nextafter(size.new_tensor(math.inf)) - size).double() / 2
-    return narrow.double() + half_step.where(rounded, 0.0)
+    return narrow.double() + half_a_step(narrow).where(rounded, 0.0)

@@ -8,9 +8,9 @@ from functools import partial
 import torch
 from pyro import poutine
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ....core.errors import PMCError
+from ....core.internals import validates
 from ...calling import gradients
 from ...calling.failures import is_numerical
 from ...calling.guards import Guard, Meter, validation
@@ -37,7 +37,7 @@ _CHECKED_POINTS = 2
 
 def start(program: Program, chunk_limit: int | None) -> Joint:
     """A checked joint density. Draws random numbers."""
-    validating = Distribution._validate_args
+    validating = validates()
     joint = discover(program)
     joint.chunk_limit = chunk_limit
     program.with_stand_ins = program.weights.written and _takes_stand_ins(joint)

@@ -17,7 +17,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ....core.errors import PMCError
-from ...calling.casting import is_mismatch
+from ....core.internals import constructing_without_sympy, is_mismatch
 from ...calling.guards import Guard, validation
 from ...calling.modules import StandIns, Weights
 from ...spaces.supports import unwrapped
@@ -114,6 +114,7 @@ class Program:
             if pyro.poutine.runtime.am_i_wrapped():
                 stack.enter_context(pyro.poutine.block())
             stack.enter_context(validation(False))
+            stack.enter_context(constructing_without_sympy())
             stack.enter_context(self.weights.kept())
             if guard is not None or self.guarded:
                 stack.enter_context(guard or self.guard())

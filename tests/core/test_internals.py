@@ -1,0 +1,146 @@
+"""What the package assumes of torch and Pyro, and the plainer ways for when that fails."""
+
+import sys
+
+import pyro
+import pyro.distributions as pyros
+import pytest
+import torch
+from torch import distributions as dist
+from torch.overrides import TorchFunctionMode
+from torch.testing import assert_close
+
+import torchpmc as pmc
+from torchpmc.core import internals
+
+
+@pytest.mark.parametrize("private", [True, False])
+def test_a_batched_tensor_is_told_from_data(private, monkeypatch):
+    assert internals._is_batched is not None
+    if not private:
+        monkeypatch.setattr(internals, "_is_batched", None)
+    data, seen = torch.eye(2), []
+
+    def look(row):
+        seen.extend(map(internals.varies, (row, row + data, data, data.to_sparse())))
+        return row
+
+    torch.vmap(look)(data)
+    assert seen == [True, True, False, False]
+
+
+def test_all_rows_of_a_batch_by_either_interface_or_an_error(monkeypatch):
+    def doubled():
+        seen = []
+        torch.vmap(lambda row: seen.append(internals.all_rows(2 * row)) or row)(torch.arange(3))
+        return seen[0].tolist()
+
+    assert doubled() == [0, 2, 4]
+    monkeypatch.delattr(torch.func, "debug_unwrap", raising=False)
+    assert doubled() == [0, 2, 4]
+    monkeypatch.setattr(internals, "_functorch", None)
+    with pytest.raises(RuntimeError, match="cannot batch"):
+        doubled()
+
+
+def test_a_version_changes_with_each_write():
+    tensor = torch.zeros(2)
+    before = internals.version(tensor)
+    assert internals.version(tensor) == before != internals.version(tensor.add_(1))
+
+
+@pytest.mark.parametrize(
+    "mix", [torch.matmul, torch.linalg.solve, torch.nn.functional.linear, torch.Tensor.mm]
+)
+def test_the_wording_of_mixed_dtypes(mix):
+    with pytest.raises(RuntimeError) as caught:
+        mix(torch.eye(2), torch.eye(2).double())
+    assert internals.is_mismatch(caught.value)
+
+
+def test_validation_is_recognised_by_its_frames_its_calls_and_its_words():
+    seen = []
+
+    class Watching(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func.__name__ in internals.REDUCTIONS:
+                seen.append(internals.validator(func.__name__))
+            return func(*args, **(kwargs or {}))
+
+    for rate, value in ((-1.0, 1.0), (1.0, -1.0)):
+        with pytest.raises(ValueError, match=internals.VALIDATION_TEXT), Watching():
+            torch.ones(1).all()
+            dist.Exponential(rate).log_prob(torch.tensor(value))
+    assert seen == [None, "parameter", None, "parameter", "value"]
+
+
+def test_the_default_of_validation_is_read_or_tried(monkeypatch):
+    monkeypatch.setattr(dist.Distribution, "_validate_args", True)  # so that it is put back
+    for holder in (dist.Distribution, object):
+        monkeypatch.setattr(internals, "Distribution", holder)
+        for enabled in (False, True):
+            dist.Distribution.set_default_validate_args(enabled)
+            assert internals.validates() is enabled
+
+
+def test_use_changes_only_the_attributes_that_count_as_caches():
+    law, transform = dist.Bernoulli(0.3), dist.ExpTransform(cache_size=1)
+    before = [dict(vars(each)) for each in (law, transform)]
+    assert law.logits < 0 and transform.inv(transform(torch.ones(()))) == 1
+    for each, old in zip((law, transform), before, strict=True):
+        changed = [name for name, part in vars(each).items() if old.get(name) is not part]
+        assert changed and all(internals.is_cache(each, name) for name in changed)
+    assert not any(
+        isinstance(p, tuple) and p[0] for p in internals.detached_state(transform).values()
+    )
+    vars(law).update(internals.detached_state(law))
+    assert law.log_prob(torch.tensor(2.0)).isfinite()  # it no longer validates
+
+
+@pytest.mark.parametrize("given", ["probs", "logits"])
+def test_which_parameter_was_given(given):
+    law = dist.NegativeBinomial(2.0, **{given: 0.3}).expand([2])
+    assert internals.given_as_logits(law) == (given == "logits")
+    assert law.probs.shape == law.logits.shape
+    assert internals.given_as_logits(law) == (given == "logits")
+
+
+def test_a_mask_is_read_or_tried():
+    mask, law = torch.tensor([True, False]), pyros.Dirichlet(torch.ones(2, 3))
+    assert internals.mask_of(law) is True and internals.mask_of(law.mask(False)) is False
+    assert internals.mask_of(law.mask(mask)).equal(mask)
+
+    class MaskedDistribution(dist.Distribution):
+        def log_prob(self, value):
+            return self.base_dist.log_prob(value).where(mask, 0)
+
+    renamed = MaskedDistribution(law.batch_shape, law.event_shape, validate_args=False)
+    assert internals.mask_of(renamed).equal(mask)
+
+
+def test_pyros_correlation_matrices():
+    assert internals.is_correlation_matrix(pyros.LKJ(2).support)
+    assert not internals.is_correlation_matrix(pyros.LKJCholesky(2).support)
+
+
+def test_a_distribution_made_without_sympy_is_the_same(monkeypatch):
+    arguments = torch.zeros(4, 1, 2), torch.eye(2).expand(3, 2, 2)
+    plain = pyros.MultivariateNormal(*arguments)
+    monkeypatch.delitem(sys.modules, "sympy", raising=False)
+    monkeypatch.setattr(torch, "broadcast_shapes", None)
+    with internals.constructing_without_sympy():
+        made = pyros.MultivariateNormal(*arguments)
+    assert type(made) is type(plain) and pyros.distribution.COERCIONS == []
+    assert_close(vars(made), vars(plain))
+    assert internals.construct(dist.MultivariateNormal, *arguments).batch_shape == (4, 3)
+
+
+def test_a_model_whose_validation_goes_unrecognised_is_still_right(monkeypatch):
+    def model():
+        wait = pyro.sample("wait", pyros.Normal(0.0, 1.0))
+        pyro.factor("f", pyros.Exponential(1.0, validate_args=True).log_prob(wait))
+
+    x = torch.tensor([[0.5], [-0.5]], dtype=torch.float64)
+    expected = pmc.PyroTarget(model).log_prob(x)
+    monkeypatch.setattr(internals, "_VALIDATORS", ())
+    assert_close(pmc.PyroTarget(model).log_prob(x), expected, equal_nan=True)
