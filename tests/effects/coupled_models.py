@@ -54,7 +54,8 @@ def field():
 
 
 def kernel():
-    return scale() ** 2 * (-GAPS / sample("length", dist.LogNormal(0.0, 1.0))).exp()
+    gaps = GAPS / sample("length", dist.LogNormal(0.0, 1.0))
+    return scale() ** 2 * (1 + gaps) * (-gaps).exp() + 0.01 * torch.eye(30)
 
 
 def process():

@@ -2,6 +2,9 @@
 
 - `sparsity`: which pairs of coordinates the Hessian couples
 - `scales`, `split`: which coordinates are global
-- `graph`, `structure`: the Hessian of the rest from a few gradients, and its Cholesky factor
+- `terms`: the log density as a sum of terms
+- `graph`, `structure`, `factor`: the pattern of the effects' Hessian, and its Cholesky factor
+- `differences`, `design`, `assembly`, `routes`: that Hessian from gradients or from the tape
+- `newton`: the effects' mode
 - `laplace`, `predictor`: the normal at given globals, and draws from it
 """

@@ -31,6 +31,11 @@ class Split(NamedTuple):
     def pairs(self) -> Tensor:
         return self.effects[self.structure.pairs]
 
+    def joined(self, globals_: Tensor, effects: Tensor) -> Tensor:
+        points = effects.new_empty(len(effects), globals_.shape[1] + effects.shape[1])
+        points.scatter_(1, self.columns.expand_as(globals_), globals_)
+        return points.scatter_(1, self.effects.expand_as(effects), effects)
+
     def holds_at(self, gradient: Gradient, point: Tensor) -> bool:
         """Whether the Hessian at `point` couples no further effects."""
         if (pairs := coupled_pairs(gradient, point.double())) is None:

@@ -1,7 +1,7 @@
 """A target's log density as a tape of its terms, for proposals that use the model's structure.
 
-No weight is computed from it. Like binding, making it is no part of a run: it draws on no random
-stream and counts no evaluations, so a resumed run may make it again.
+Making it draws on no random stream, so a resumed run may make it again. It calls a user's function
+at a few points, which only the run that looked for the structure pays for.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .density import Target
 from .numpy_function import Blackbox
 from .posterior import Posterior
 from .pyro_model.batching.assignments import without_assignments
-from .pyro_model.batching.recording import record
+from .pyro_model.batching.recording import TAKEN, record
 from .pyro_model.batching.simplification import simplified
 from .pyro_model.batching.summands import opened
 from .pyro_model.batching.tape import Tape
@@ -37,10 +37,29 @@ class TermTape(NamedTuple):
     tape: Tape
     constant: float
     example: Tensor  # a point of finite density, in the tape's dtype
+    is_whole: bool  # whether it holds everywhere, as it took no branch and wrote into nothing
     derived: dict[Any, Any]  # what others have worked out from the tape, by keys of their own
 
 
 _KNOWN: WeakKeyDictionary[BaseTarget, tuple[Any, TermTape | None]] = WeakKeyDictionary()
+_BILLS: WeakKeyDictionary[BaseTarget, int] = WeakKeyDictionary()
+
+
+def open_bill(target: BaseTarget) -> None:
+    """From now on, note the points at which making the tape calls the user's function."""
+    _BILLS.setdefault(target, 0)
+
+
+def unpaid(target: BaseTarget) -> int:
+    """Those points since the last call."""
+    if points := _BILLS.get(target, 0):
+        _BILLS[target] = 0
+    return points
+
+
+def _bill(target: BaseTarget, points: int) -> None:
+    if target in _BILLS and not isinstance(target, PyroTarget):  # as its start-up is not counted
+        _BILLS[target] += points
 
 
 def term_tape(target: BaseTarget) -> TermTape | None:
@@ -64,17 +83,22 @@ def term_tape(target: BaseTarget) -> TermTape | None:
 
 
 def _checked(target: BaseTarget, example: Tensor) -> TermTape | None:
-    whole = _recorded(target, example)
-    if whole is None or (whole := simplified(without_assignments(whole).giving([""]))) is None:
+    raw = _recorded(target, example)
+    if raw is None or (simple := simplified(without_assignments(raw).giving([""]))) is None:
         return None
-    tape, constant = opened(whole)
+    (tape, constant), is_whole = opened(simple), raw.pure and TAKEN not in raw.outputs
     for points in _candidates(target, example):
         terms = torch.cat([*tape(points.to(example)).values()], 1)
         if len(rows := terms.sum(1).isfinite().nonzero()[: len(_SPREADS), 0]):
+            _bill(target, len(rows))
             errors = terms[rows].sum(1) + constant - target.log_prob(points[rows])
             sizes = terms[rows].abs().sum(1) + abs(constant)
             agrees = (errors.abs() <= torch.finfo(target.dtype).eps ** 0.5 * sizes).all()
-            return TermTape(tape, constant, points[rows[0]].to(example), {}) if agrees else None
+            return (
+                TermTape(tape, constant, points[rows[0]].to(example), is_whole, {})
+                if agrees
+                else None
+            )
     return None
 
 
@@ -104,6 +128,7 @@ def _recorded(target: BaseTarget, point: Tensor) -> Tape | None:
 
     def at_point(row: Tensor) -> dict[str, Tensor]:
         values, rest = scored(row[None])
+        _bill(target, 1)
         result = user(values)
         return {"": rest + (result[0] if isinstance(result, tuple) else result).reshape(1)}
 

@@ -11,7 +11,7 @@ MOVES = {
     *("__getitem__", "index_select", "gather", "select", "narrow", "unbind", "split", "chunk"),
     *("expand", "expand_as", "broadcast_to", "reshape", "view", "flatten", "squeeze", "unsqueeze"),
     *("t", "transpose", "permute", "movedim", "flip", "roll", "diagonal", "repeat"),
-    *("repeat_interleave", "clone", "contiguous", "double", "float", "type_as", "to"),
+    *("repeat_interleave", "clone", "contiguous", "double", "float", "type_as", "to", "__get__"),
 }
 """Each element of the result is a copy of one of the first argument's."""
 JOINS = {"cat", "concatenate", "stack", "hstack", "vstack"}
@@ -36,6 +36,12 @@ def is_affine(call: Call, unknown: Container[Slot]) -> bool:
     if call.name == "where":
         return len(call.args) == 3
     return call.name in SUMS | JOINS or (call.name in PRODUCTS and len(moving) == 1)
+
+
+def is_blank(call: Call) -> bool:
+    """Whether the call takes only a shape or a dtype from its input, as `x.new_zeros(3)` does."""
+    named = call.name.startswith("new_") or call.name.endswith("_like")
+    return named and len(call.inputs) == 1 and bool(call.args) and call.args[0] is call.inputs[0]
 
 
 def filled(item: Any, values: dict[Slot, Any]) -> Any:

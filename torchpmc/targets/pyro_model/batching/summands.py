@@ -85,7 +85,8 @@ class _Walk:
             zeros = {slot: torch.zeros(slot.shape, requires_grad=True) for slot in sources}
             with torch.enable_grad():
                 offset = applied(call, zeros)[0]
-                passed = torch.autograd.grad(offset, list(zeros.values()), weight.to(offset))
+                # Given the weight as a second argument, `grad` would import SymPy.
+                passed = torch.autograd.grad((offset * weight).sum(), list(zeros.values()))
             for source, part in zip(sources, passed, strict=True):
                 self.weigh(source, factors, part)
             self._keep_offset((weight * offset.detach())[weight != 0].sum(), factors)
