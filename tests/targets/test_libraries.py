@@ -152,6 +152,44 @@ def test_an_adaptive_solver_fails_one_point_at_a_time():
     assert target.log_prob(x.new_tensor([[9.0]])).isnan()  # too stiff
 
 
+@pytest.mark.parametrize("in_pyro", [False, True])
+def test_a_point_at_which_a_solver_would_never_finish_is_given_up(in_pyro):
+    odeint = pytest.importorskip("torchdiffeq").odeint
+
+    def log_likelihood(rate):
+        path = odeint(lambda _, y: -rate * y, torch.ones_like(rate), TIMES, rtol=1e-4, atol=1e-6)
+        return dist.Normal(path[1:, :, 0].T, 0.1).log_prob(LEFT).sum(1)
+
+    target = pmc.Posterior(dist.LogNormal(0.0, 0.5), log_likelihood)
+    target = (decay(rtol=1e-4, atol=1e-6) if in_pyro else target).bind("cpu", F64)
+    x = torch.tensor([[0.3], [25.0]], dtype=F64)
+    assert target.log_prob(x[:1]).isfinite()
+    with pytest.warns(pmc.PMCWarning, match=r"test_libraries.py:\d+, `path = odeint.*stiff"):
+        found = target.log_prob(x)
+    assert found[1].isnan() and found[0] == pytest.approx(exact_decay(x[:1].numpy())[0], abs=0.01)
+    assert torch.is_grad_enabled()
+
+
+def test_the_limit_on_a_loop_follows_the_points_that_are_asked_for():
+    def counting(x):
+        steps, longest = 0, x.exp().max()
+        while longest > steps:
+            steps += 1
+        return -x[:, 0]
+
+    target = pmc.Target(counting, 1).bind("cpu", F64)
+    for steps in [30] + [2000] * 15 + [6000]:
+        assert target.log_prob(torch.full((1, 1), math.log(steps), dtype=F64)).isfinite()
+
+
+def test_a_loop_over_many_rows_loses_none(recwarn):
+    target = pmc.Target(lambda x: torch.stack([-v if v > 0 else v for v in x[:, 0]]), 1)
+    target, x = target.bind("cpu", F64, 6000), torch.randn(6000, 1, dtype=F64)
+    for rows in (x[:30], x):
+        assert_close(target.log_prob(rows), -rows[:, 0].abs())
+    assert not recwarn
+
+
 def test_a_solver_with_fixed_steps_is_batched():
     result = pmc.sample(decay(method="rk4", options={"step_size": 0.1}), ess=1000, seed=0)
     grid, step = np.linspace(-3, 3, 600, retstep=True)

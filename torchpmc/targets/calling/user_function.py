@@ -16,6 +16,7 @@ from .derived import DerivedStore, split_outputs
 from .failures import NoGradient, is_numerical
 from .leniency import Leniency
 from .modules import Weights
+from .patience import Patience
 
 Points = Tensor | dict[str, Tensor]
 
@@ -35,7 +36,7 @@ class UserFunction:
         self._leniency = Leniency()
         self.is_torch = not isinstance(function, Blackbox)
         self.weights = Weights()
-        self.weights.settled = not self.is_torch  # a pool's fork would keep the watch
+        self._patience = Patience()
         self.derived = DerivedStore()
         self.row_by_row = False
         """Whether the function is given one point at a time, because it mixes a batch's rows."""
@@ -49,7 +50,7 @@ class UserFunction:
     def fresh(self) -> UserFunction:
         """A copy for another run."""
         twin = copy.copy(self)
-        twin._leniency, twin.derived = Leniency(), DerivedStore()
+        twin._leniency, twin._patience, twin.derived = Leniency(), Patience(), DerivedStore()
         return twin
 
     def __call__(self, points: Points, like: Tensor) -> Tensor:
@@ -61,8 +62,9 @@ class UserFunction:
         if differentiating and not self.is_torch:
             raise NoGradient
         try:
-            with self.weights.kept():
-                result = self._leniency.run(lambda: self.function(_copied(points)), like.device)
+            result = self._leniency.run(
+                lambda: self._called(_copied(points), len(like)), like.device
+            )
         except (RuntimeError, TypeError) as error:
             # A real bug comes back, with its traceback, in the next call without gradients.
             if differentiating and not is_numerical(error):
@@ -74,6 +76,12 @@ class UserFunction:
             raise NoGradient
         self.derived.record(like, result, derived)
         return result
+
+    def _called(self, points: Points, count: int) -> Any:
+        if not self.is_torch:  # a pool's fork would stay in the contexts below
+            return self.function(points)
+        with self.weights.kept(), self._patience.limited(count):
+            return self.function(points)
 
     def _checked(self, result: Any, like: Tensor) -> Tensor:
         count = len(like)

@@ -20,6 +20,7 @@ from ....core.errors import PMCError
 from ....core.internals import constructing_without_sympy, is_mismatch
 from ...calling.guards import Guard, validation
 from ...calling.modules import StandIns, Weights
+from ...calling.patience import Patience
 from ...spaces.supports import unwrapped
 from .arguments import Arguments, Form, Path, placed
 
@@ -77,7 +78,7 @@ class Program:
         """Whether the model needs a `Guard`, which slows every operation a little."""
         self.guard_on_demand = False
         """Whether a run that meets mixed tensors is repeated with a guard. Not for `vmap`."""
-        self.weights = Weights()
+        self.weights, self._patience = Weights(), Patience()
         self.with_stand_ins = False
         """Whether, unless `plain`, what the model writes into modules goes to stand-ins."""
         self._stand_ins: StandIns | None = None
@@ -154,6 +155,7 @@ class Program:
             self._stand_ins.clear()
         with (
             suppress(_Finished),
+            self._patience.limited(),
             validation(self.strict or self.validating),
             recorder,
             self.fixed_params(),
