@@ -77,8 +77,9 @@ def test_given_and_shared_levels_and_their_count(tmp_path):
 
 
 def test_doubtful_labels(tmp_path):
-    with pytest.warns(pmc.PMCWarning, match="'Bern' and 'bern'"):
-        column(tmp_path, ["Bern", "bern"], CATEGORY)
+    for twin in ("bern", "Bern.", "# Bern", "Ｂern"):
+        with pytest.warns(pmc.PMCWarning, match="count as two groups"):
+            column(tmp_path, ["Bern", twin], CATEGORY)
     with pytest.warns(pmc.PMCWarning, match="Western European, as in 'Zürich'"):
         load(tmp_path, "y\nZürich\n".encode("cp1252"), {"y": CATEGORY})
     with pytest.raises(pmc.PMCError, match="garbled"):

@@ -88,6 +88,13 @@ def test_numbers_that_may_be_labels_or_codes_are_said_to_be():
     assert means(coded, {"g": ["1", "2"]}) == near(10, 20)
 
 
+@pytest.mark.parametrize("name", ["argument", "fixed", "greatest", "distinct"])
+def test_groups_with_one_row_each_are_still_groups(name):
+    result = at(pmc.PyroTarget(SIZED[name], pd.Categorical([1, 2, 3]), 3, X[:3]), 10, 20, 30)
+    assert means(result, {"g": [2, 1]}) == near(20, 10)
+    assert means(result, {"g": [3, 1, 2]}) == near(30, 10, 20)
+
+
 def test_codes_stay_codes():
     result = at(pmc.PyroTarget(by_group, G, X), 10, 20, 30)
     assert result.predictive(2, pd.Categorical([1, 2]), X[:2])["y"][0].tolist() == near(20, 30)
@@ -405,7 +412,7 @@ def test_a_table_is_read_and_predicted_as_by_a_config(tmp_path):
     result = at(target, 10, 20, 30, 1, 2)
     new = pd.DataFrame({"town": ["Zug"], "u": [1], "v": [2], "day": [days[3]], "id": ["p"]})
     new.to_csv(tmp_path / "new.csv")
-    for form in (new, tmp_path / "new.csv", new.to_dict("list")):
+    for form in (new, tmp_path / "new.csv", new.to_dict("list"), dict(new) | {"town": "Zug"}):
         assert means(result, form) == near(38)
     assert list(result.predict(new, n=2).to_dataframe()["id"]) == ["p"]
     with pytest.raises(pmc.PMCError, match="need the column 'v'"):
@@ -417,6 +424,8 @@ def test_ids_that_are_no_indices_are_named(ids):
     target = pmc.PyroTarget(lambda x, subject, y: by_group(subject, y), X + 0.5, ids, X + 0.5)
     with pytest.raises(pmc.PMCError, match=r"indexes by 'subject', but.*astype"):
         pmc.sample(target)
+    with pytest.raises(pmc.PMCError, match="indexes by 'subject'"):
+        target.prior_predictive(2)
 
 
 def test_global_state_is_left_alone():

@@ -40,6 +40,14 @@ def test_a_series_goes_on_from_its_simulated_past():
     assert stats.kstest(draws["y2"], stats.norm(0, 2).cdf).pvalue > 1e-3
 
 
+def test_draws_that_depend_on_the_real_outcome_say_so():
+    def lagged(y):
+        sample("y", dist.Normal(sample("a", dist.Normal(0.0, 1.0)) * y[:-1], 1.0), obs=y[1:])
+
+    with pytest.warns(pmc.PMCWarning, match="uses its outcome 'y' outside"):
+        pmc.PyroTarget(lagged, torch.arange(5.0)).prior_predictive(5)
+
+
 LIKELIHOODS = {
     "vague_poisson": lambda a: dist.Poisson((100 * a).exp()),
     "bernoulli": lambda a: dist.Bernoulli(logits=a),

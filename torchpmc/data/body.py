@@ -17,9 +17,9 @@ from ..core.errors import PMCError
 from .cells import Gatherer
 from .numbers import cleaned, number, telling_mark
 from .rows import Header, Row, lines_of, split
-from .summaries import may_label_a_summary
+from .summaries import summary_labels
 
-BLOCK_CELLS = 100_000  # as Python objects, these take some megabytes
+BLOCK_CELLS = 30_000  # as Python objects, these stay in the processor's cache
 _HASH_FIRST = re.compile(r"^\s*#", re.M)
 
 
@@ -46,7 +46,7 @@ class Body:
         self._path, self._header, self._comments, self._footer = path, header, comments, footer
         self._width = max(at for at, name in enumerate(header.names) if name) + 1
         self._gatherers = [
-            Gatherer(at in numeric or at in textual, at in textual, may_label_a_summary)
+            Gatherer(at in numeric or at in textual, at in textual, summary_labels)
             for at in range(self._width)
         ]
         self._numeric, self._decimal = numeric, decimal

@@ -32,7 +32,8 @@ def find_levels(columns: Sequence[Column]) -> tuple[str, ...]:
         found = [found[at] for at in values.argsort(kind="stable")]
     name, seen = columns[0].name, dict[str, str]()
     for text in found:
-        if (twin := seen.setdefault(normalized(text), text)) != text:
+        # A spreadsheet puts a commented-out row's "# Bern" in quotes, which makes it a label.
+        if (twin := seen.setdefault(normalized(text.lstrip("#").rstrip(".")), text)) != text:
             warn(
                 f"Column {name!r} holds both {twin!r} and {text!r}, which count as two groups. If"
                 " they are one, spell them alike."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,10 +45,12 @@ class Cells(NamedTuple):
 
 
 class Gatherer:
-    """Builds `Cells` from blocks of rows. Of a column that is not `used`, little is kept."""
+    """Builds `Cells` from blocks of rows. A column that is not `used` keeps its `telling` texts."""
 
-    def __init__(self, used: bool, as_text: bool, matters: Callable[[str], bool]) -> None:
-        self._used, self._as_text, self._matters = used, used and as_text, matters
+    def __init__(
+        self, used: bool, as_text: bool, telling: Callable[[Collection[str]], set[str]]
+    ) -> None:
+        self._used, self._as_text, self._telling = used, used and as_text, telling
         self._places: dict[str, int] = {}
         self._codes: list[np.ndarray] = []
         self._values: list[np.ndarray | None] = []
@@ -69,11 +71,12 @@ class Gatherer:
         if not self._as_text:
             sample = numbers(list(known)[:100], ".")
             self.expects_numbers = decimal != "," and not np.isnan(sample).any()
-        for text in known:
-            if self._used or not decimal or self._matters(text):
-                known[text] = self._places.setdefault(text, len(self._places))
+        kept = known if self._used or not decimal else self._telling(known)
+        for text in kept:
+            known[text] = self._places.setdefault(text, len(self._places))
         codes = np.full(len(cells), NUMBER, np.int32)
-        codes[rows] = np.fromiter(map(known.__getitem__, texts), np.int32, len(texts))
+        if kept:
+            codes[rows] = np.fromiter(map(known.__getitem__, texts), np.int32, len(texts))
         self._codes.append(codes)
         self._values.append(values)
 

@@ -77,10 +77,10 @@ class NewRows:
         if self._data.requests[name].source == "present" and not values.any():
             return np.ones_like(values)  # an outcome left blank
         if name in self._data.levels:
-            values = np.array(self._data.levels[name], dtype=object)[values]
+            values = np.array(self._data.levels[name], dtype=object)[values, ...]
         if holes is not None:
             values = np.where(holes.numpy(), np.nan, values)
-        return values if values.ndim else self._data.values[name]
+        return values if values.ndim else values.item()
 
 
 def _open(source: Any, fitted: Inputs) -> tuple[DataFile, list[str]]:
@@ -93,7 +93,7 @@ def _open(source: Any, fitted: Inputs) -> tuple[DataFile, list[str]]:
         new = open_data(source, options_for(source, shared))
         new.verbatim, new.may_have_units = True, bool(options.get("units"))
         prepare([new], data.requests)
-        columns = [name for name, column in data.columns.items() if column.path == old.path]
+        columns = list(filter(old.has, data.columns))
         found.append((sum(map(new.has, columns)), new, columns))
     if not found:
         raise PMCError("The run read no data file for the new one to replace. See target.data.")

@@ -7,7 +7,7 @@ import io
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,11 +42,15 @@ class Header(NamedTuple):
 
 def lines_of(text: str) -> Iterator[str]:
     """The lines with their ends, without a second copy of the whole text."""
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + _PIECE) + 1 or len(text)
-        yield from io.StringIO(text[start:end])
-        start = end
+
+    def pieces() -> Iterator[list[str]]:
+        start = 0
+        while start < len(text):
+            end = text.find("\n", start + _PIECE) + 1 or len(text)
+            yield io.StringIO(text[start:end]).readlines()
+            start = end
+
+    return chain.from_iterable(pieces())
 
 
 def split(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ _STATISTICS: dict[str, tuple[Statistic, ...]] = {
     "max|maximum": (np.max,),
     "n|count": (len,),
 }
-_ANY = re.compile(rf"(?<!\w)(?a:{'|'.join(_STATISTICS)})(?![\w/])", re.I)
+_ANY = re.compile(rf"(?<!\w)(?=[a-z])(?a:{'|'.join(_STATISTICS)})(?![\w/])", re.I)
 _TOTAL_LABEL = re.compile(rf"(?:{_TOTAL}):?|.*\b(?:sub[- ]?|grand )total\b.*", re.I)
 _LONE_LABEL = re.compile(rf"(?:sum|median|{_MEAN}|{_SPREAD})[.:]?", re.I)
 _LONGEST_LABEL = 60  # characters; longer cells are prose
@@ -110,19 +110,19 @@ class _Suspects(NamedTuple):
         }
 
 
-def may_label_a_summary(cell: str) -> bool:
-    """Whether a cell is blank, or names a statistic."""
-    has_letters = cell.lower() != cell.upper()
-    return (
-        bool(len(cell) <= _LONGEST_LABEL and _ANY.search(cell)) if has_letters else not cell.strip()
-    )
+def summary_labels(cells: Collection[str]) -> set[str]:
+    """Those of the cells that are blank, or name a statistic."""
+    blank = set(filter(str.isspace, cells)) | ({""} if "" in cells else set())
+    if not _ANY.search("\n".join(cells)):  # one pass clears a column of ids
+        return blank
+    return blank | {cell for cell in cells if len(cell) <= _LONGEST_LABEL and _ANY.search(cell)}
 
 
 def _labelled(cells: Cells, blanks: bool) -> dict[str, dict[int, str]]:
     """The cells that name a statistic, by that name and their row. Blanks go under ""."""
     rows: dict[str, dict[int, str]] = defaultdict(dict)
-    chosen = cells.holding(lambda text: (text or blanks) and may_label_a_summary(text))
-    for row in np.flatnonzero(chosen).tolist():
+    labels = summary_labels(cells.texts) - (set() if blanks else {""})
+    for row in np.flatnonzero(cells.holding(labels.__contains__)).tolist() if labels else ():
         match = _ANY.search(text := cells.text(row))
         rows[match[0].lower() if match else ""][row] = text
     return rows

@@ -86,7 +86,8 @@ class TableFile(DataFile):
             missing |= Column.of(self.path, name, found, self.na).missing
         else:
             found = cells.all_texts()
-            missing = Column.of(self.path, name, found, self.na).missing
+            if cells.values is not None:
+                missing = Column.of(self.path, name, found, self.na).missing
         return Column(self.path, name, found, missing, self._body.lines, decimal, self.guessed)
 
     def describe_absence(self, name: str) -> str:

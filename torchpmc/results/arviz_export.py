@@ -53,7 +53,10 @@ def convert(result: Record, n: int | None, log_likelihood: bool | None, predicti
         for name, value in result.values.items()
     }
     groups = {"posterior": posterior} | _data_groups(data, tables, rows.shape, naming)
-    groups |= _about_draws(result, rows, naming)
+    try:
+        groups |= _about_draws(result, rows, naming)
+    except Exception as error:  # the model's own code runs here, and the posterior does not need it
+        warn(f"The log prior and the chains' statistics are left out. {error}")
     attrs = _attributes(result)
     datasets = {name: dataset(group, attrs) for name, group in groups.items()}
     if not result.reliable:

@@ -23,7 +23,7 @@ from .calling.failures import Quarantine, excuse_saturation
 from .calling.guards import run_defaults
 from .description import Annotations, Columns
 from .pyro_model.tracing.arguments import Arguments, Labels
-from .pyro_model.tracing.signature import bad_index, named_arguments
+from .pyro_model.tracing.signature import named_arguments, naming_bad_indices
 from .spaces.rounding import saturation_doubts
 
 if TYPE_CHECKING:
@@ -302,9 +302,12 @@ class PyroTarget(BaseTarget):
         with suppress(PMCError):  # with no data, or with placeholders, it may have no posterior
             joint = self._bound()._joint
         dtype = self.dtype if joint is None else joint.example.dtype
-        with torch.no_grad(), run_defaults(self.device, dtype), seeded(seed, device=self.device):
+        given = self._given(self.args, self.kwargs)
+        with torch.no_grad(), run_defaults(self.device, dtype), naming_bad_indices(given):
             program = self._programs()({}) if joint is None else joint.program
-            return _like(torch.empty(0, dtype=self.dtype), prior_predictive(program, joint, n))
+            with seeded(seed, device=self.device):
+                table = prior_predictive(program, joint, given, n)
+        return _like(torch.empty(0, dtype=self.dtype), table)
 
     def from_guide(self, guide: Callable[..., Any]) -> Distribution:
         """A fitted guide as a distribution on the unconstrained space: `initial`, or a kernel."""
@@ -340,13 +343,9 @@ class PyroTarget(BaseTarget):
 
         given = self._given(self.args, self.kwargs)
         with torch.inference_mode(False), torch.no_grad(), run_defaults(self.device, dtype):
-            try:
-                with seeded(0, device=self.device):
-                    return start(suitable_program(self._programs(), given.choices()), chunk_limit)
-            except (IndexError, RuntimeError) as error:
-                if message := bad_index(error, given):
-                    raise PMCError(message) from error
-                raise
+            make = self._programs()
+            with seeded(0, device=self.device), naming_bad_indices(given):
+                return start(suitable_program(make, given.choices()), chunk_limit)
 
     def _programs(self) -> Callable[[Any], Program]:
         """What makes the program for any forms of the arguments, in torch's default dtype."""

@@ -78,6 +78,9 @@ class Changes:
                 else:
                     parts = Arguments((), {"": item}, ()).leaves()
                     self._found |= {(*root, *path[1:]): part for path, part in parts.items()}
+                    for path in self._found:
+                        if len(path) > 1 and path not in self._leaves:
+                            raise self._unknown(str(path[-1]))
             if not roots:
                 self._strays.append(str(key))
                 self.is_table = True

@@ -25,12 +25,11 @@ from ..tracing.program import Kind, Program, Site
 from .changes import Changes
 from .groups import Resizing, extended, find_groups
 from .pieces import pieces_of, relabelled
-from .rows import Fitted, close, is_count, program_on, run_once, warn_of_interaction
+from .rows import FAILURES, Fitted, close, is_count, program_on, run_once, warn_of_interaction
 from .simulation import Simulation
 
 # Draws that show whether predictions depend on a cell: as many as make this many numbers.
 _PROBE_NUMBERS, _FEWEST_PROBES, _MOST_PROBES = 200_000, 8, 200
-_FAILURES = (RuntimeError, ValueError, IndexError, KeyError, AssertionError)
 
 
 class Needed(PMCError):
@@ -61,7 +60,7 @@ def on_arguments(joint: Joint, given: Arguments, x: Tensor, new: Arguments) -> P
         same = all(len(now) == size and _begins(before, now, size) for before, now in pairs)
         if (interacting := fitted.table(size).interacting) and not same:
             warn_of_interaction(interacting)
-    return program_on(joint, new, fitted.statistics.held)
+    return program_on(joint.program, new, fitted.statistics.held)
 
 
 class Predictor:
@@ -99,7 +98,7 @@ class Predictor:
         try:
             unknown, spoiled = self._settle_gaps()
             table = self._simulate(self._filled(), unknown, len(self._x))
-        except _FAILURES as error:
+        except FAILURES as error:
             if isinstance(error, PMCError):
                 raise
             raise PMCError(
@@ -176,7 +175,7 @@ class Predictor:
                 self._others = grown | self._others
                 run_once(self._program(self._filled()), self._at_first_point)
                 return
-            except _FAILURES as error:
+            except FAILURES as error:
                 self._others = {p: v for p, v in self._others.items() if p not in grown} | given
                 causes.append(error)
         cause = next((each for each in causes if isinstance(each, PMCError)), causes[0])
@@ -196,7 +195,7 @@ class Predictor:
             rows = {p: own[p].like(np.concatenate([own[p].array, filled[p][size:]])) for p in own}
             try:
                 interacting = self._moved(self._others | rows, self._tables[size].axes)
-            except _FAILURES:
+            except FAILURES:
                 return  # the predictions fail alike, and say why
         if interacting:
             warn_of_interaction(interacting)
@@ -270,7 +269,7 @@ class Predictor:
             try:
                 with seeded(0, device=device):
                     found = function(self._filled(path))
-            except _FAILURES:
+            except FAILURES:
                 if path is None:
                     raise
                 found = {}
@@ -291,7 +290,9 @@ class Predictor:
     def _program(self, changes: Mapping[Path, Any], *more: Any) -> Program:
         held = partial(self._fitted.statistics.held, self._counts)
         arguments, resizing = self._fitted.given.replaced(changes), partial(Resizing, self._plates)
-        return program_on(self._joint, arguments, held, resizing, *more, labels=self._groups.labels)
+        return program_on(
+            self._joint.program, arguments, held, resizing, *more, labels=self._groups.labels
+        )
 
     def _value(self, values: Table, point: Tensor, site: Site, fresh: bool = True) -> Tensor:
         name, latent = site.name, self._joint.latents.get(site.name)

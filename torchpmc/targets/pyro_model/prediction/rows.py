@@ -28,14 +28,16 @@ _LONE_ROWS = 4  # each tried by itself, where every statistic of a column is tha
 _SOME_ROWS = 37  # tried together, in another order
 _TOLERANCE = 1e-6  # in float64; a model's own float32 arithmetic does not depend on the other rows
 
+FAILURES = (RuntimeError, ValueError, IndexError, KeyError, AssertionError)
+"""What a model raises on arguments that do not suit it."""
 Setting = Callable[[], AbstractContextManager[Any]]
 
 
 def program_on(
-    joint: Joint, arguments: Arguments, *settings: Setting, labels: Labels | None = None
+    program: Program, arguments: Arguments, *settings: Setting, labels: Labels | None = None
 ) -> Program:
     """The fitted model on other arguments, each run of it within `settings`."""
-    program, model = copy.copy(joint.program), joint.program.model
+    program, model = copy.copy(program), program.model
     program.arguments = replace(program.arguments, labels=labels or program.arguments.labels)
 
     def within(*args: Any, **kwargs: Any) -> Any:
@@ -91,7 +93,7 @@ class Fitted:
         runs = []
         for row in range(len(x[:_POINTS]) + 1):
             values, calls = {name: each[row] for name, each in latents.items()}, Calls()
-            program = program_on(joint, given, lambda calls=calls: recording(calls))  # type: ignore[misc]
+            program = program_on(joint.program, given, lambda calls=calls: recording(calls))  # type: ignore[misc]
             found = run_once(program, lambda site, values=values: values[site.name].clone())  # type: ignore[misc]
             runs.append(calls)
             if not row:
@@ -114,7 +116,7 @@ class Fitted:
         order = torch.randperm(size, device="cpu").numpy()
         for lone, many, changing in ((few, some, []), (few, some, counts), (size, size, [])):
             trials = [np.resize(order, many), *(np.full(lone, row) for row in order[:_LONE_ROWS])]
-            with suppress(RuntimeError, ValueError, IndexError, KeyError, AssertionError):
+            with suppress(*FAILURES):
                 with self.statistics.learning():
                     found = [self._on_rows(size, rows, changing) for rows in trials]
                 axes = found[0][0]
@@ -143,7 +145,7 @@ class Fitted:
                 return draws.sample(site.fn, self.joint.example)
             return taken(self.values[site.name], site.shape).clone()
 
-        program = program_on(self.joint, self.given.replaced(changes), self.statistics.held)
+        program = program_on(self.joint.program, self.given.replaced(changes), self.statistics.held)
         sites, terms = run_once(program, choose)
         axes, interacting = {}, []
         for name, site in self.sites.items():

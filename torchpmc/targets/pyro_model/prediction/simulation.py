@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.distributions import Delta, Unit
 from pyro.poutine.messenger import Messenger
@@ -13,13 +15,18 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ....core.errors import PMCError, warn
+from ....core.randomness import seeded
+from ...calling.digest import digest
 from ...spaces.supports import is_flat, unwrapped
 from ..joint import Joint
 from ..outputs import draws
 from ..outputs.tables import Table, in_turn, tabulate
 from ..scoring.families import full_shape
 from ..scoring.sites import site_value
+from ..tracing.arguments import Arguments
 from ..tracing.program import Kind, Program, Site
+from .pieces import pieces_of
+from .rows import FAILURES, program_on
 
 _SEEN, _UNSEEN = "_observed", "_unobserved"  # the two sites that `obs_mask` makes of one
 
@@ -35,10 +42,12 @@ class Simulation(Messenger):
         self._unknown = unknown
         self._drawn: Table = {}
         self._point = torch.empty(0)
+        self.replaced: Table = {}
+        """The data of the latest run's sites that were drawn."""
 
     def run(self, program: Program, choose: Callable[[Site], Tensor], point: Tensor) -> Table:
         """The value of each site of one run of `program`, which must be within this handler."""
-        self._point, self._drawn = point, {}
+        self._point, self._drawn, self.replaced = point, {}, {}
 
         def unless_seen(site: Site) -> Tensor:
             twin = site.name.removesuffix(_UNSEEN) + _SEEN
@@ -64,6 +73,7 @@ class Simulation(Messenger):
         value = torch.as_tensor(msg["value"])
         with suppress(NotImplementedError):  # a density that has no sampler
             draw = self._drawn[name] = draws.sample(fn.expand(full_shape(fn, value)), self._point)
+            self.replaced[name] = value
             if self._unknown is None or name in self._unknown:
                 if not value.is_floating_point() and fn.support.is_discrete:  # it may be an index
                     draw = draw.to(value.dtype)
@@ -71,29 +81,25 @@ class Simulation(Messenger):
                 msg["value"] = torch.where(torch.as_tensor(known), value, draw)
 
 
-def prior_predictive(program: Program, joint: Joint | None, count: int) -> Table:
+def prior_predictive(program: Program, joint: Joint | None, given: Arguments, count: int) -> Table:
     """Every site, drawn in the model's order. Without a `joint`, one draw at a time."""
-    simulation = Simulation(None)
-    model, program = program.model, program.on(program.arguments)
-    program.model = lambda *args, **kwargs: simulation(lambda: model(*args, **kwargs))()
-
-    def choose(site: Site, point: Tensor) -> Tensor:
-        with suppress(NotImplementedError):
-            if not is_flat(site.fn):
-                return draws.sample(site.fn, point)
-        raise PMCError(
-            f"The prior of {site.name!r} is improper or has no sampler, so there is no prior"
-            " predictive distribution to draw from. Give it a proper prior."
-        )
+    simulation, points = Simulation(None), torch.zeros(count, 1)
+    forward = program_on(program, given, lambda: simulation)
 
     def at_point(point: Tensor, _: Table) -> Table:
-        return simulation.run(program, lambda site: choose(site, point), point)
+        return simulation.run(forward, partial(_from_prior, point), point)
 
     if joint is None:
-        with program.conditions():
-            table = in_turn(at_point, torch.zeros(count, 1), {})
+        with forward.conditions():
+            table = in_turn(at_point, points, {})
     else:
-        table = tabulate(joint, at_point, torch.zeros(count, 1), False, program)
+        table = tabulate(joint, at_point, points, False, forward)
+        if name := _outcome_read(program, given):
+            warn(
+                f"The model also uses its outcome {name!r} outside `obs=`, as in a lag or in a"
+                " prior, so the prior predictive draws depend on the data. For a series, go on"
+                " from the value that pyro.sample returns."
+            )
         if lacking := [name for name in joint.kinds if not _has(table, name)]:
             warn(
                 f"The sites {lacking[:5]} are factors or have no sampler, so the prior predictive"
@@ -102,6 +108,36 @@ def prior_predictive(program: Program, joint: Joint | None, count: int) -> Table
     if not table:
         raise PMCError("The model fails at every draw from its prior. Use firmer priors.")
     return table
+
+
+def _from_prior(point: Tensor, site: Site) -> Tensor:
+    with suppress(NotImplementedError):
+        if not is_flat(site.fn):
+            return draws.sample(site.fn, point)
+    raise PMCError(
+        f"The prior of {site.name!r} is improper or has no sampler, so there is no prior"
+        " predictive distribution to draw from. Give it a proper prior."
+    )
+
+
+def _outcome_read(program: Program, given: Arguments) -> str | None:
+    """An argument whose values change both the observations and their simulation."""
+    point, simulation = torch.zeros(1), Simulation(None)
+
+    def digests(arguments: Arguments) -> tuple[str, str]:
+        with seeded(0, device=point.device):
+            forward = program_on(program, arguments, lambda: simulation)
+            with forward.conditions():
+                table = simulation.run(forward, partial(_from_prior, point), point)
+        return digest(simulation.replaced), digest({k: table.get(k) for k in simulation.replaced})
+
+    for path, piece in pieces_of(given, program.arguments.labels).items():
+        with suppress(*FAILURES, ArithmeticError):
+            other = piece.like(piece.filled(piece.array, np.ones(piece.array.shape, bool), 0))
+            before, after = digests(given), digests(given.replaced({path: other}))
+            if before[0] != after[0] and before[1] != after[1]:
+                return piece.name
+    return None
 
 
 def _has(table: Table, name: str) -> bool:

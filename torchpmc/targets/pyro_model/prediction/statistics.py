@@ -66,6 +66,7 @@ class Statistics:
             for key, (data, result) in runs[0].items()
             if key[0] not in loops and all(_equal(data, run.get(key, [None])[0]) for run in runs)
             if not any(set(part.shape) & set(sizes) for part in _parts(result))
+            or (key[0][0] == "unique" and isinstance(result, Tensor))  # each row may be a group
         }
         self.of_rows: set[Key] = set()
         self._learning = False

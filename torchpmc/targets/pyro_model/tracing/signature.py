@@ -5,8 +5,8 @@ from __future__ import annotations
 import inspect
 import re
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -37,8 +37,18 @@ def named_arguments(
     return dict(named)
 
 
-def bad_index(error: Exception, given: Arguments) -> str | None:
-    """Words for an error of indexing that an argument's values explain, such as raw ids."""
+@contextmanager
+def naming_bad_indices(given: Arguments) -> Iterator[None]:
+    """Explain an error of indexing that an argument's values cause, as raw ids do."""
+    try:
+        yield
+    except (IndexError, RuntimeError) as error:
+        if message := _bad_index(error, given):
+            raise PMCError(message) from error
+        raise
+
+
+def _bad_index(error: Exception, given: Arguments) -> str | None:
     text = str(error).partition("\n")[0]
     beyond = re.search(r"index (-?\d+) is out of bounds for \w+ \d+ with size (\d+)", text)
     if not (beyond or re.search("used as indices|index out of range in self", text)):
