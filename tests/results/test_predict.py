@@ -212,6 +212,14 @@ def test_what_cannot_be_predicted_is_refused(new, message):
         at(target, 1, 2, 3).predict(new, n=20)
 
 
+def test_a_frame_that_is_one_matrix_takes_a_frame_or_a_matrix():
+    frame = pd.DataFrame({"u": X, "v": X**2})
+    target = pmc.PyroTarget(lambda X, y: observe((X - X.mean(0)) @ normal("b", 2), y), frame, X)
+    exact = near(1 - 3.5 + 10 * (2 - 91 / 6))
+    for new in (pd.DataFrame({"v": [2], "u": [1]}), {"X": np.array([[1.0, 2.0]])}):
+        assert means(at(target, 1, 10), new) == exact
+
+
 def test_only_the_arguments_that_change_are_given():
     def model(n, x, g, y):
         a = normal("a", 3)
@@ -332,6 +340,11 @@ def test_a_label_that_indexes_no_effect_cannot_be_new():
         at(pmc.PyroTarget(line, TOWNS, X), 1).predict({"x": ["Biel"]}, new_groups="draw")
 
 
+def test_a_new_label_that_the_model_ignores_does_no_harm():
+    pooled = pmc.PyroTarget(lambda g, x, y: line(x, y), G, X, X).labelled({"g": TOWNS[:3]})
+    assert means(at(pooled, 2), {"g": ["Biel", "Zug"], "x": [1, 2]}) == near(2, 4)
+
+
 def test_new_rows_get_their_own_effects_even_if_they_are_as_many():
     result = at(pmc.PyroTarget(lambda x, y: observe(x + normal("e", len(y)), y), X, X), *[9] * 6)
     assert means(result, {"x": X}) == near(*(X + 9).tolist())
@@ -417,6 +430,8 @@ def test_a_table_is_read_and_predicted_as_by_a_config(tmp_path):
     assert list(result.predict(new, n=2).to_dataframe()["id"]) == ["p"]
     with pytest.raises(pmc.PMCError, match="need the column 'v'"):
         result.predict(new.drop(columns="v"))
+    with pytest.raises(pmc.PMCError, match=r'new_groups="draw".*args\["town"\]\["levels"\]'):
+        result.predict(new.assign(town="Biel"))
 
 
 @pytest.mark.parametrize("ids", [G + 308, pd.Series(G + 308), (G + 1).numpy(), G + 0.0])

@@ -65,6 +65,7 @@ class PyroTarget(BaseTarget):
         self.model, self.args, self.kwargs = model, args, kwargs
         self._arguments = named_arguments(model, args, kwargs)
         self._labels: Labels = {}
+        self._wording: Callable[[], Any] = nullcontext  # of errors about a table
         self._params = {name: p.detach().clone() for name, p in pyro.get_param_store().items()}
         self._warnings: set[str] = set()  # shared with the bound copies, so each is given once
 
@@ -89,6 +90,7 @@ class PyroTarget(BaseTarget):
             tables = data if isinstance(data, list) else [data]
             inputs = read_inputs(named, given, [(open_data(t, options), options) for t in tables])
             target = cls._from_inputs(model, inputs)
+        target._wording = in_python_words
         for note in (note for file, _ in inputs.sources for note in file.notes):
             warn(note)
         return target
@@ -260,7 +262,8 @@ class PyroTarget(BaseTarget):
 
         rows, is_path = None, isinstance(new, (str, os.PathLike))
         if self._inputs is not None and (is_path or self._names_columns(new)):
-            rows = NewRows(new, self._inputs, draw_groups)
+            with self._wording():
+                rows = NewRows(new, self._inputs, draw_groups)
         elif is_path:
             raise PMCError(
                 "Only a target from PyroTarget.from_table knows how to read a file. Give a data"

@@ -68,7 +68,7 @@ def convergence(result: Record) -> Figure:
     steps, marker = [each.index for each in history], _marker(history)
     ess.plot(steps, [each.ess / each.num_particles for each in history], c=BLUE, marker=marker)
     ess.set_ylabel("ESS per draw")
-    ess.yaxis.set_major_formatter(PercentFormatter(1))
+    ess.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     _by_iteration(ess)
     if np.isfinite(kls).any():
         kl = figure.add_subplot(1, count, 2)
@@ -77,6 +77,7 @@ def convergence(result: Record) -> Figure:
         _by_iteration(kl)
     if weighed:
         _evidence(axes := figure.add_subplot(1, count, count), weighed)
+    if len(weighed) > 1:
         value, error = result.log_evidence, 2 * result.log_evidence_se
         axes.axhspan(value - error, value + error, color=ORANGE, alpha=0.4, label="the result")
         axes.legend(frameon=False, fontsize=8)

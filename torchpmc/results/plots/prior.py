@@ -19,7 +19,7 @@ from .binning import binned
 from .style import BLUE, GREY, ORANGE, literal, new_figure
 
 _STATISTICS = {"mean": np.mean, "sd": np.std, "maximum": np.max}  # of each simulated data set
-_WIDE = 30  # times the data's own size, beyond which a linear axis would hide them
+_WIDE = 20  # times the usual size of a value; with more beyond it, a linear axis shows one bar
 
 
 def check(target: PyroTarget, draws: Mapping[str, Tensor]) -> Figure:
@@ -36,11 +36,12 @@ def check(target: PyroTarget, draws: Mapping[str, Tensor]) -> Figure:
     grid = figure.subplots(len(names), 4, squeeze=False, width_ratios=(2, 1, 1, 1))
     for name, (first, *others) in zip(names, grid, strict=True):
         seen, simulated = sites[name]
-        _panel(first, literal(name), simulated.ravel(), seen)
+        size = float(np.abs(np.nan_to_num(seen)).mean())
+        _panel(first, literal(name), simulated.ravel(), seen, size)
         for axes, (word, statistic) in zip(others, _STATISTICS.items(), strict=True):
             with np.errstate(all="ignore"):
                 label, own = f"{word} of {literal(name, 14)}", statistic(seen, keepdims=True)  # type: ignore[operator]
-                _panel(axes, label, statistic(simulated, axis=1), own)  # type: ignore[operator]
+                _panel(axes, label, statistic(simulated, axis=1), own, size)  # type: ignore[operator]
             axes.set_visible(len(seen) > 1)
     grid[0, 0].legend(frameon=False, fontsize=8)
     title = f"{len(draws[last]):,} data sets simulated from the prior"
@@ -48,26 +49,24 @@ def check(target: PyroTarget, draws: Mapping[str, Tensor]) -> Figure:
     return figure
 
 
-def _panel(axes: Axes, name: str, simulated: np.ndarray, seen: np.ndarray) -> None:
+def _panel(axes: Axes, name: str, simulated: np.ndarray, seen: np.ndarray, size: float) -> None:
+    """`size` is that of a usual observation."""
     seen, usable = seen[np.isfinite(seen)], simulated[np.isfinite(simulated)]
     if len(usable):
         middle, far = np.quantile(np.abs(usable), [0.5, 0.95], method="nearest")
-        unit = 10 ** np.round(np.log10(np.abs(seen).mean() if seen.any() else middle or 1))
         # A vague prior spans many powers of ten, of either sign.
-        if far > _WIDE * max(unit, np.abs(seen).max(initial=0)):
+        if far > _WIDE * max(size, middle or 1):
+            unit, name = 10 ** np.round(np.log10(size or middle or 1)), f"{name}\n(log scale)"
             simulated, seen = np.arcsinh(simulated / unit), np.arcsinh(seen / unit)
-            _logarithmic_ticks(
-                axes, unit, np.r_[np.nanquantile(np.arcsinh(usable / unit), [0.01, 0.99]), seen]
-            )
-            edges = np.histogram_bin_edges(
-                np.r_[simulated[np.isfinite(simulated)], seen], 40, axes.get_xlim()
-            )
+            places = np.r_[np.quantile(np.arcsinh(usable / unit), [0.01, 0.99]), seen]
+            edges = np.linspace(places.min(), places.max() + 1e-6, 41)
             inside = (edges[0] <= simulated) & (simulated <= edges[-1])
+            _logarithmic_ticks(axes, unit, *edges[[0, -1]].tolist())
         else:
             entry = binned(name, simulated, np.ones(len(simulated)), 30, logarithmic=False)
             name, edges, inside = entry.label, entry.edges, entry.bins >= 0
             simulated, seen = ((each - entry.origin) / entry.unit for each in (simulated, seen))
-            axes.xaxis.set_major_locator(MaxNLocator(4, integer=entry.whole))
+            axes.xaxis.set_major_locator(MaxNLocator(4, integer=entry.whole, min_n_ticks=1))
         shares = np.histogram(simulated[inside], edges)[0] / len(simulated)
         axes.stairs(shares, edges, fill=True, color=BLUE, alpha=0.5, label="simulated")
         if (lost := 1 - inside.mean()) >= 0.025:
@@ -85,14 +84,14 @@ def _panel(axes: Axes, name: str, simulated: np.ndarray, seen: np.ndarray) -> No
     axes.spines[["left", "top", "right"]].set_visible(False)
 
 
-def _logarithmic_ticks(axes: Axes, unit: float, places: np.ndarray) -> None:
-    """For an axis of asinh(value / unit) that covers `places`."""
-    low, high = places.min(), places.max()
+def _logarithmic_ticks(axes: Axes, unit: float, low: float, high: float) -> None:
+    """For an axis of asinh(value / unit) from `low` to `high`."""
     decades = (high - low) / np.log(10)
-    step = max(1, int(np.ceil(decades / 4)))
-    sizes = unit * 10.0 ** np.arange(step - (decades < 3), min(decades + 2, 290), step)
+    step = max(1, round(decades / 3))
+    sizes = unit * 10.0 ** np.arange(step * (step > 1), min(decades + 2, 290), step)
     values = np.r_[-sizes[::-1], 0, sizes]
     axes.set_xticks(
-        np.arcsinh(values / unit), [f"{value:.4g}".replace("e+", "e") for value in values]
+        np.arcsinh(values / unit),
+        [f"{value:.4g}".replace("e+0", "e").replace("e+", "e") for value in values],
     )
     axes.set_xlim(low - (high - low) / 40, high + (high - low) / 40)

@@ -75,6 +75,9 @@ class Changes:
                     self._found[root] = item
                 elif hasattr(item, "columns"):
                     self._from_frame(item, root)
+                elif not isinstance(item, (Mapping, tuple)) and self._is_matrix_for(root, item):
+                    own = [path for path in self._pieces if path[:-1] == root]
+                    self._found |= dict(zip(own, as_array(item).T, strict=True))
                 else:
                     parts = Arguments((), {"": item}, ()).leaves()
                     self._found |= {(*root, *path[1:]): part for path, part in parts.items()}
@@ -88,6 +91,13 @@ class Changes:
                 self.columns[str(key)] = item if is_pandas(item) else np.atleast_1d(as_array(item))
         if self._strays and not self._found:
             raise self._unknown(self._strays[0])
+
+    def _is_matrix_for(self, root: Path, item: Any) -> bool:
+        """Whether `item` is one array with the columns of the fitted frame `root`."""
+        columns = [path for path in self._pieces if path[:-1] == root]
+        return all(isinstance(p[-1], str) for p in columns) and np.shape(item)[1:] == (
+            len(columns),
+        )
 
     def _from_frame(self, frame: Any, root: Path) -> None:
         names = list(frame.columns)

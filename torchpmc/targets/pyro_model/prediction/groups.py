@@ -36,6 +36,7 @@ class Groups:
         counts: The new number of each kind of group, by its fitted number.
         axes, plates: The lengths that sites' axes, and their plates, must grow to.
         named: For messages, the new groups of each argument.
+        unusable: For an argument that is no index, the error to raise if its new labels matter.
     """
 
     labels: Labels
@@ -43,10 +44,11 @@ class Groups:
     axes: dict[str, dict[int, int]] = field(default_factory=dict)
     plates: dict[str, int] = field(default_factory=dict)
     named: dict[str, list[str]] = field(default_factory=dict)
+    unusable: dict[Path, PMCError] = field(default_factory=dict)
 
 
 def find_groups(fitted: Fitted, arrays: Mapping[Path, np.ndarray], draw: bool) -> Groups:
-    """The new groups among `arrays`. Unless they are to be drawn, there must be none."""
+    """The new groups among `arrays`. Unless they are to be drawn, no effect may need one."""
     known = fitted.joint.program.arguments.labels
     groups = Groups(dict(known))
     codes = {
@@ -60,7 +62,11 @@ def find_groups(fitted: Fitted, arrays: Mapping[Path, np.ndarray], draw: bool) -
         if piece.coded or len(piece.labels or ()) > len(known.get(piece.name, ())):
             texts = map(str, cells.tolist()) if piece.coded else piece.labels or ()
             new = [text for text in dict.fromkeys(texts) if text not in set(known[piece.name])]
-            if index is None and piece.coded:  # coding it fails if the model uses it
+            if index is None and new:  # the label may not matter, which a gap would show
+                cure = "The model has no effect that it could draw for it."
+                groups.unusable[path] = _unseen(piece, new[0], known, cure)
+                array, count = arrays[path], len(known[piece.name])
+                array[np.isin(array.astype(str), new) if piece.coded else array >= count] = np.nan
                 continue
             for name, labels in known.items():  # home and away teams share theirs
                 if labels == known[piece.name]:
@@ -77,11 +83,10 @@ def find_groups(fitted: Fitted, arrays: Mapping[Path, np.ndarray], draw: bool) -
             needed = int(cells.max()) + 1 - first
         else:
             continue
-        if not new:
+        if not new or index is None:
             continue
-        if not draw or index is None:
-            cure = _CURE if index else "The model does not index an effect by it."
-            raise _unseen(piece, new[0], known, cure)
+        if not draw:
+            raise _unseen(piece, new[0], known, _CURE)
         groups.named[piece.name] = new
         needed = max(needed, index.size)
         groups.counts[index.size] = max(needed, groups.counts.get(index.size, 0))

@@ -137,7 +137,8 @@ class Predictor:
             gaps = absent(self._arrays[path])
             same &= _begins(piece.array, self._arrays[path], size)
             # A model that was fitted to NaN knows what to do with it.
-            if gaps.all() or (gaps.any() and not absent(piece.array).any()):
+            handled = absent(piece.array).any() and not piece.coded
+            if gaps.all() or (gaps.any() and not handled):
                 self._gaps[path] = gaps
         latents = {name: axis for name, axis in rows.axes.items() if name in self._latents}
         if same:
@@ -244,6 +245,8 @@ class Predictor:
             else:
                 spoiled |= moved
         for path in needed:
+            if path in self._groups.unusable:
+                raise self._groups.unusable[path]
             piece, gaps = self._fitted.pieces[path], self._gaps.pop(path)
             if (
                 path in self._changes.arrays

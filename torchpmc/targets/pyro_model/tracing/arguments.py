@@ -216,6 +216,6 @@ def _codes(
             raise PMCError(
                 f"{name!r} has {cell!r} at position {row}, which is not one of the model's groups"
                 f" ({', '.join(known):.80}). Drop such rows, or give them a group of their own"
-                ' before fitting. For a group with an effect, predict takes new_groups="draw".'
+                ' before fitting. To predict for a new group, predict takes new_groups="draw".'
             )
     return torch.tensor([code[str(cell)] for cell in cells.flat], device="cpu").reshape(cells.shape)
