@@ -212,6 +212,13 @@ def test_what_cannot_be_predicted_is_refused(new, message):
         at(target, 1, 2, 3).predict(new, n=20)
 
 
+@pytest.mark.parametrize("effect", [lambda u, v: u == 1, lambda u, v: u * v])
+def test_a_column_is_needed_even_if_most_of_its_values_change_nothing(effect):
+    target = pmc.PyroTarget(lambda x, u, v, y: line(x + effect(u, v), y), X, G, G, X)
+    with pytest.raises(pmc.PMCError, match="need 'u'"):
+        at(target, 1).predict({"x": [1.0]})
+
+
 def test_a_frame_that_is_one_matrix_takes_a_frame_or_a_matrix():
     frame = pd.DataFrame({"u": X, "v": X**2})
     target = pmc.PyroTarget(lambda X, y: observe((X - X.mean(0)) @ normal("b", 2), y), frame, X)

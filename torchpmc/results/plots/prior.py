@@ -61,7 +61,7 @@ def _panel(axes: Axes, name: str, simulated: np.ndarray, seen: np.ndarray, size:
             places = np.r_[np.quantile(np.arcsinh(usable / unit), [0.01, 0.99]), seen]
             edges = np.linspace(places.min(), places.max() + 1e-6, 41)
             inside = (edges[0] <= simulated) & (simulated <= edges[-1])
-            _logarithmic_ticks(axes, unit, *edges[[0, -1]].tolist())
+            _logarithmic_ticks(axes, float(unit), *edges[[0, -1]].tolist())
         else:
             entry = binned(name, simulated, np.ones(len(simulated)), 30, logarithmic=False)
             name, edges, inside = entry.label, entry.edges, entry.bins >= 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from torch import Tensor
 from ....core.errors import PMCError, warn
 from ....data.column import absent
 from ..tracing.arguments import Arguments, Labels, Path, is_pandas
+
+_FEW_VALUES = 12  # each costs a small simulation
 
 
 def as_array(item: Any) -> np.ndarray:
@@ -95,19 +98,28 @@ class Piece:
                 return [own.get(labels[int(text)], labels[int(text)]) for text in texts]
         return [known.get(text, text) for text in texts]
 
-    def filled(self, array: np.ndarray, gaps: np.ndarray, phase: int) -> np.ndarray:
-        """`array` with two different fitted values in its `gaps`, by turns."""
-        if self.array.dtype.kind in "biuf" and not self.coded:
-            low, high = np.fmin.reduce(self.array), np.fmax.reduce(self.array)
-            # A column that never varied may still matter.
-            high = np.where(high > low, high, ~low if low.dtype == bool else low + 1)
-        else:
-            low, *others = dict.fromkeys(self.array[~absent(self.array)].flat) or [None]
-            high = others[0] if others else low
-        turns = (np.arange(len(array)) + phase) % 2 == 0
-        stand_ins: Any = np.where(turns.reshape(-1, *[1] * (array.ndim - 1)), low, high)
+    @cached_property
+    def stand_ins(self) -> list[Any]:
+        """Two different rows for gaps, and then its other values if they are few, as for `x == 2`.
+
+        The greatest comes first, as a 0 would hide what it multiplies.
+        """
+        if self.coded or self.array.dtype.kind not in "biuf":
+            found = list(dict.fromkeys(self.array[~absent(self.array)].flat)) or [None]
+            return (found * 2)[: len(found) if 2 <= len(found) <= _FEW_VALUES else 2]
+        low, high = np.fmin.reduce(self.array), np.fmax.reduce(self.array)
+        # A column that never varied may still matter.
+        high = np.where(high > low, high, ~low if low.dtype == bool else low + 1)
+        between = np.unique(self.array[~absent(self.array)])[1:-1]
+        few = self.array.ndim == 1 and len(between) <= _FEW_VALUES - 2
+        return [high, low, *(between if few else ())]
+
+    def filled(self, array: np.ndarray, gaps: np.ndarray, version: int) -> np.ndarray:
+        """`array` with `stand_ins` in its `gaps`, by turns, starting from the one at `version`."""
+        turns = (np.arange(len(array)) + version) % len(self.stand_ins)
+        stand_ins = np.array(self.stand_ins)[turns]
         if gaps.all():
-            return np.broadcast_to(stand_ins, array.shape).copy()
+            return np.broadcast_to(stand_ins.T, array.T.shape).T.copy()
         return np.where(gaps, stand_ins.astype(array.dtype), array)
 
     def like(self, array: np.ndarray) -> Any:

@@ -244,7 +244,7 @@ class Predictor:
                 needed.append(path)
             else:
                 spoiled |= moved
-        for path in needed:
+        for path in dict.fromkeys(needed):
             if path in self._groups.unusable:
                 raise self._groups.unusable[path]
             piece, gaps = self._fitted.pieces[path], self._gaps.pop(path)
@@ -266,12 +266,14 @@ class Predictor:
         return self._settle_gaps() if needed else (unknown, spoiled)
 
     def _versions(self, function: Any) -> Iterator[tuple[Path, Table, Table]]:
-        """For each piece with gaps, a function of the arguments under two kinds of stand-in."""
+        """For each piece with gaps, `function` under the first stand-ins and under others."""
         device, plain = self._x.device, {}
-        for path in [None, *self._gaps] if self._gaps else ():
+        pieces = self._fitted.pieces
+        others = [(path, k) for path in self._gaps for k in range(1, len(pieces[path].stand_ins))]
+        for path, version in [(None, 0), *others] if others else ():
             try:
                 with seeded(0, device=device):
-                    found = function(self._filled(path))
+                    found = function(self._filled(path, version))
             except FAILURES:
                 if path is None:
                     raise
@@ -281,11 +283,13 @@ class Predictor:
             else:
                 yield path, plain, found
 
-    def _filled(self, other: Path | None = None, as_arrays: bool = False) -> dict[Path, Any]:
+    def _filled(
+        self, other: Path | None = None, version: int = 0, as_arrays: bool = False
+    ) -> dict[Path, Any]:
         """The changes with stand-ins in their gaps; for the piece `other`, with other ones."""
         pieces, arrays = self._fitted.pieces, dict(self._arrays)
         for path, gaps in self._gaps.items():
-            arrays[path] = pieces[path].filled(arrays[path], gaps, int(path == other))
+            arrays[path] = pieces[path].filled(arrays[path], gaps, version * (path == other))
         if as_arrays:
             return arrays
         return self._others | {path: pieces[path].like(array) for path, array in arrays.items()}
