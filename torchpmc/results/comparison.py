@@ -138,7 +138,8 @@ def _accuracies(results: Mapping[str, Result], doubts: _Doubts) -> dict[str, Acc
             message = (
                 f"In model {name!r}, leaving out {doubtful:,} of the {len(terms[name]):,}"
                 " observations moves the posterior too far for LOO (Pareto k above 0.7), so its"
-                " elpd is likely too high. Refit without each, or go by the evidence."
+                " elpd may be too high. A higher ESS often mends a few; otherwise refit without"
+                " each, or go by the evidence."
             )
             doubts.append((message, PMCWarning))
     ranking = sorted(terms, key=lambda name: -terms[name].sum())
