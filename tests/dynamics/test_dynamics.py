@@ -1,5 +1,7 @@
 import math
 
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from benchmarks.hard_targets import correlated_normal, normal, skewed
@@ -13,7 +15,7 @@ from torchpmc.dynamics import chains
 from torchpmc.dynamics.annealing import acceptance_ratio, anneal
 from torchpmc.dynamics.diagnostics import chain_ess, drift
 from torchpmc.dynamics.gradient import CountedGradient
-from torchpmc.dynamics.leapfrog import Position, rewards, transition
+from torchpmc.dynamics.leapfrog import Position, launched, rewards, transition
 from torchpmc.dynamics.metric import Metric
 
 F64 = torch.float64
@@ -76,7 +78,8 @@ def test_a_transition_leaves_the_target_as_it_is():
         points = skewed_draws(20_000)
         position = Position(points, *SKEWED(points))
         for _ in range(5):  # steps so long that half are refused
-            position, errors = transition(SKEWED, position, torch.full((20_000,), 0.9).double(), 3)
+            launch = launched(position, torch.full((20_000,), 0.9).double())
+            position, (_, errors, _) = transition(SKEWED, launch, 3)
     assert (errors > 1).double().mean() > 0.1
     assert (position.points.exp().mean() - 3).abs() < 4 * math.sqrt(3 / 80_000)
 
@@ -99,6 +102,103 @@ def test_the_metric_of_a_normal_is_found_from_draws_anywhere():
             metric, _ = metric.refitted(white, metric.whitened(gradient)(white)[1], dense=True)
     slopes = metric.whitened(gradient)(torch.eye(11, 10, dtype=F64))[1]
     torch.testing.assert_close(slopes[-1] - slopes[:-1], torch.eye(10).double(), atol=0.05, rtol=0)
+
+
+@given(st.integers(0, 8))
+@settings(max_examples=9)
+def test_a_dense_metric_of_an_older_checkpoint_keeps_its_covariance(seed):
+    with seeded(seed):
+        centre, scales, *rows = torch.randn(8, 6, dtype=F64)
+    matrix, eye = torch.stack(rows), torch.eye(6, dtype=F64)
+    parts = {"points": eye, "centre": centre, "scales": scales.exp(), "rotation": matrix}
+    metric = chains.Chains.unpacked(parts).metric
+    root, expected = metric.points(eye) - centre, matrix.T * scales.exp()
+    torch.testing.assert_close(root.T @ root, expected.T @ expected)
+    torch.testing.assert_close(metric.white(metric.points(eye)), eye)
+    assert metric.log_volume == pytest.approx(float(expected.slogdet()[1]))
+
+
+def test_a_metric_keeps_only_the_axes_that_need_stretching():
+    target = pmc.Target(lambda x: normal(x) - 50 * x.sum(1).square(), 40)
+    gradient = CountedGradient(target)
+    metric = Metric(torch.zeros(40, dtype=F64), torch.ones(40, dtype=F64))
+    with seeded(0):
+        for _ in range(6):
+            points = torch.randn(2000, 40, dtype=F64)
+            points -= (1 - 4001**-0.5) * points.mean(1, keepdim=True)
+            white = metric.white(points)
+            metric, change = metric.refitted(white, metric.whitened(gradient)(white)[1], True)
+    assert metric.axes.shape == (40, 1) and change < 0.3
+
+
+def frozen(log_prob, points, depth, step_size):
+    metric = Metric(torch.zeros_like(points[0]), torch.ones_like(points[0]))
+    state = chains.Chains(points, metric, step_size, depth=depth)
+    moves = state.refined([chains.Move(4, 1.0)] * chains.CYCLE)
+    return state.moved(CountedGradient(pmc.Target(log_prob, points.shape[1])), moves)
+
+
+def test_only_divergences_that_no_finer_move_cures_are_counted():
+    def counts(wall):
+        with seeded(0):
+            points = -torch.randn(256, 1, dtype=F64).abs()
+            return [frozen(lambda x: normal(x) + wall(x[:, 0]), points, d, 0.5)[0] for d in (0, 3)]
+
+    plain, deep = counts(lambda x: -400 * (x - 1).relu().square())
+    assert plain.divergences > 50 and deep.divergences < 5
+    plain, deep = counts(lambda x: torch.where(x > 1, -math.inf, 0.0))
+    assert deep.divergences > plain.divergences / 2 > 50
+
+
+def test_chains_that_wait_in_a_neck_count_although_a_finer_move_frees_them():
+    with seeded(0):
+        state, window = frozen(normal, torch.randn(64, 20, dtype=F64), 2, 5.0)
+    assert (window.points[-1] != window.points[0]).double().mean() > 0.9 and state.divergences >= 60
+
+
+def test_horseshoe_means_are_right_and_reliable():
+    y = torch.tensor([6.0, -4.0, 3.0, 0.1, -0.5, 0.4, 1.3, 0.9, -0.7, -1.3], dtype=F64)
+
+    def model():
+        tau = pyro.sample("tau", dist.HalfCauchy(1.0))
+        with pyro.plate("rows", len(y)):
+            scale = tau * pyro.sample("local", dist.HalfCauchy(1.0))
+            pyro.sample("y", dist.Normal(scale * pyro.sample("z", dist.Normal(0.0, 1.0)), 1), obs=y)
+
+    logs = torch.linspace(-14, 14, 281, dtype=F64)
+    cells = -(math.pi * logs.cosh()).log() + math.log(0.1)  # a half-Cauchy's mass by its log
+    noise = dist.Normal(0.0, (1 + (2 * (logs[:, None] + logs)).exp()).sqrt())
+    exact = ((noise.log_prob(y[:, None, None]) + cells).logsumexp(2).sum(0) + cells).logsumexp(0)
+    options = {"ess": 1000, "max_evaluations": 4e6, "compile": False}
+    result = pmc.sample(pmc.PyroTarget(model), method="hamiltonian", seed=0, **options)
+    assert result.reliable and abs(result.log_evidence - exact) < 4 * result.log_evidence_se
+
+
+@pytest.mark.filterwarnings("ignore::torchpmc.UnreliableWarning")
+def test_a_nan_beside_the_mass_is_reported_and_an_overflow_is_not():
+    holed = pmc.Target(lambda x: normal(x) + 0 * (3 - x[:, 0]).sqrt(), 5)
+    options = {"method": "hamiltonian", "ess": 1000, "max_evaluations": 1e5, "seed": 0}
+    with pytest.raises(pmc.PMCError, match=r"NaN at the unconstrained point \[[3-9]"):
+        pmc.sample(holed, on_nan="raise", **options)
+    with pytest.warns(pmc.PMCWarning, match="NaN or failed"):
+        assert pmc.sample(holed, **options).num_failures
+    with seeded(0):
+        points = torch.randn(64, 2, dtype=F64)
+        state, window = frozen(lambda x: normal(x) + 0 * x.exp().sum(1), points, 0, 8.0)
+    assert state.divergences > 500 and not len(window.failures)
+
+
+@pytest.mark.filterwarnings("ignore::torchpmc.UnreliableWarning")
+def test_without_the_evidence_nothing_is_annealed(monkeypatch):
+    monkeypatch.setattr(chains, "anneal", None)
+    case = skewed(20)
+    result = pmc.sample(case.target(), method="hamiltonian", ess=1500, evidence=False, seed=0)
+    assert math.isnan(result.log_evidence) and math.isnan(result.log_evidence_se)
+    value, se = result.expectation(lambda values: case.statistic(values["x"]))
+    assert (
+        result.stop_reason == "ess"
+        and ((value - value.new_tensor(case.expected)).abs() < 4 * se).all()
+    )
 
 
 def test_the_ess_of_chains_follows_their_autocorrelation():

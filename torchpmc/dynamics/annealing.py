@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.randomness import standard_normal
-from .gradient import Gradient
+from .gradient import Gradient, force_of
 
 MIN_OVERLAP = 2.0  # Σ σ(1 - σ): under about eight paths in common, log Z is only bracketed
 
@@ -44,12 +44,15 @@ def anneal(
     cos, sin = math.cos(angle), math.sin(angle)
     momenta, heat = standard_normal(points.shape, points), points.new_zeros(len(points))
     log_target = log_ratio = heat
+    force_at = force_of(gradient)
     for step in range(num_steps, 0, -1) if reverse else range(1, num_steps + 1):
         if not reverse:
-            points, momenta = cos * points + sin * momenta, cos * momenta - sin * points
-        level, force = gradient(points)
+            points, momenta = _turned(points, momenta, cos, sin)
         if step == num_steps:
-            log_target, log_ratio = level, level - log_standard_normal(points)
+            log_target, force = gradient(points)
+            log_ratio = log_target - log_standard_normal(points)
+        else:
+            force = force_at(points)
         ends_turn = step % steps_per_turn == 0 and step < num_steps
         share = 0.5 if ends_turn or step == num_steps else 1.0
         kick = (force + points).mul_(share * angle * step / num_steps)
@@ -59,10 +62,14 @@ def anneal(
             heat = heat + (kick * momenta.add(kick, alpha=0.5)).sum(1)
         momenta = momenta + kick
         if reverse:
-            points, momenta = cos * points + sin * momenta, cos * momenta - sin * points
+            points, momenta = _turned(points, momenta, cos, sin)
     blown_up = math.inf if reverse else -math.inf
     log_weights = log_ratio + heat if reverse else log_ratio - heat
     return Path(points, log_target, log_weights.nan_to_num(blown_up, blown_up, blown_up))
+
+
+def _turned(points: Tensor, momenta: Tensor, cos: float, sin: float) -> tuple[Tensor, Tensor]:
+    return (cos * points).add_(momenta, alpha=sin), (cos * momenta).sub_(points, alpha=sin)
 
 
 def acceptance_ratio(forward: Tensor, reverse: Tensor) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,10 +15,13 @@ from ..core.errors import PMCError
 from ..core.randomness import standard_normal
 from .annealing import anneal
 from .gradient import Gradient
-from .leapfrog import DIVERGENCE, Position, rewards, transition
+from .leapfrog import DIVERGENCE, Launch, Position, launched, rewards, trajectory, transition
 from .metric import Metric
 
 ACCEPTANCE = 0.85  # above the usual 0.8, as one step size must serve every chain
+REFINEMENT = 4  # each finer move takes so many steps for one of the move above it
+CYCLE = 12  # transitions, in which each finer move is made once: a neck fills in a few of those
+HOPELESS = 10.0  # an energy error that is as good as never accepted
 STRAGGLING = 10.0  # sds of a normal's log density: a chain so far below the rest is not in the mass
 MAX_DROPPED = 256  # points kept of dropped chains: the latest, which had come nearest to settling
 WORK_VARIANCE = 1.5  # of a path's log weight: below it, more paths do as well as longer ones
@@ -29,6 +33,7 @@ TRIAL_PATHS = 32  # for each angle of annealing
 class Move(NamedTuple):
     num_steps: int
     step_size: float  # as a multiple of the population's
+    level: int = 0  # how many times it has been refined
 
 
 class Window(NamedTuple):
@@ -36,7 +41,7 @@ class Window(NamedTuple):
 
     points: Tensor
     levels: Tensor
-    divergences: int
+    failures: Tensor  # `[n, dim]`: where the density was NaN at the end of a calm trajectory
 
 
 @dataclass(frozen=True)
@@ -47,12 +52,15 @@ class Chains:
     metric: Metric
     step_size: float = 0.1
     acceptance: float = ACCEPTANCE  # the goal for the step size
+    depth: int = 0  # how many ever finer moves each cycle has
+    turns: int = 0  # transitions so far
     rounds: int = 0  # of warm-up
     unrest: float = math.inf  # how much the last round changed the metric, as a log stretch
     annealing_steps: int = 0
     steps_per_turn: int = 0
     works: Tensor | None = None  # `[2, paths, chains]`: toward the target, and back
-    divergences: int = 0  # since the chains were frozen
+    divergences: int = 0  # since the chains were frozen: those that stay out of reach
+    stuck: int = 0  # transitions since then at which a chain waited in a neck for a finer move
     dropped: Tensor | None = None  # `[n, dim]`: where warm-up has given chains up
 
     @classmethod
@@ -75,6 +83,20 @@ class Chains:
         scales = ratios.sqrt().where((ratios > 0) & ratios.isfinite(), 1.0)
         return cls(points, Metric(points.mean(0), scales))
 
+    def refined(self, moves: Sequence[Move]) -> list[Move]:
+        """The next moves, a few of them in finer steps over the same time.
+
+        Those enter and leave a neck in which the usual step diverges. Which they are does not
+        depend on the chains' points, so each still leaves the target as it is.
+        """
+        levels = ((-1 - turn) % CYCLE + 1 for turn in itertools.count(self.turns))
+        return [
+            Move(move.num_steps * REFINEMENT**level, move.step_size / REFINEMENT**level, level)
+            if level <= self.depth
+            else move
+            for move, level in zip(moves, levels, strict=False)
+        ]
+
     def warmed(
         self, gradient: Gradient, moves: Sequence[Move], offered: Sequence[Move], room: float
     ) -> tuple[Chains, Window, list[float]]:
@@ -86,16 +108,17 @@ class Chains:
         step_size, brakes, trail = self.step_size, torch.ones_like(position.levels), []
         for move in moves:
             steps = step_size * move.step_size * brakes
-            position, errors = transition(whitened, position, steps, move.num_steps)
-            chances = (-errors).clamp_max(0).exp()
+            position, landing = transition(whitened, launched(position, steps), move.num_steps)
+            chances = (-landing.errors).clamp_max(0).exp()
             if move.step_size >= max(each.step_size for each in moves):
                 shortfall = float(chances.where(brakes == 1, 0.0).mean()) - self.acceptance
                 step_size *= math.exp(shortfall * (1.0 if shortfall < 0 else 2.0))
             # A chain in a steep place needs shorter steps than the rest to get out of it.
-            brakes = (brakes * torch.where(chances < 1e-3, 0.2, 2.0)).clamp_max(1)
+            if self.depth <= 1:  # in a known neck, that would empty it
+                brakes = (brakes * torch.where(chances < 1e-3, 0.2, 2.0)).clamp_max(1)
             trail.append(position)
         white, levels, slopes = (torch.stack(parts) for parts in zip(*trail, strict=True))
-        window = Window(self.metric.points(white), levels, 0)
+        window = Window(self.metric.points(white), levels, self.points[:0])
         kept = _in_the_mass(levels, slopes)
         recent = slice(0 if self.unrest < 1 else len(moves) // 2, None)
         metric, unrest = self.metric.refitted(
@@ -108,22 +131,64 @@ class Chains:
             hosts = kept[torch.randint(len(kept), (len(points),), device=kept.device)]
             points, unrest = points[hosts.index_copy(0, kept, kept)], max(unrest, 1.0)
         found = self._rewards(whitened, position.rows(kept), step_size, offered, room)
-        chains = Chains(points, metric, step_size, self.acceptance, self.rounds + 1, unrest)
-        return replace(chains, dropped=dropped), window, found
+        kept_on = self.acceptance, self.depth, self.turns + len(moves), self.rounds + 1
+        return Chains(points, metric, step_size, *kept_on, unrest, dropped=dropped), window, found
 
-    def moved(self, gradient: Gradient, moves: Sequence[Move]) -> tuple[Chains, Window]:
-        """Make the `moves` with everything frozen, so that each leaves the target as it is."""
+    def moved(
+        self, gradient: Gradient, moves: Sequence[Move], room: float = math.inf
+    ) -> tuple[Chains, Window]:
+        """Make the `moves` with everything frozen, so that each leaves the target as it is.
+
+        Up to `room` more gradients for each chain go into a second look at divergences. One that
+        a finer move cures does not count. But such moves are too rare to fill a neck that holds
+        much mass, so each cycle that a chain spends waiting for one counts as a divergence.
+        """
         whitened, position = self._position(gradient)
-        trail, divergences = [], position.levels.new_zeros(())
+        calm = STRAGGLING * math.sqrt(self.points.shape[1] / 2)
+        trail, failures, diverged, refused = [], [], [], []
         for move in moves:
             steps = torch.full_like(position.levels, self.step_size * move.step_size)
-            position, errors = transition(whitened, position, steps, move.num_steps)
-            divergences += (errors > DIVERGENCE).sum()
+            launch = launched(position, steps)
+            position, (end, errors, heating) = transition(whitened, launch, move.num_steps)
             trail.append(position[:2])
+            refused += [] if move.level else [errors > HOPELESS]
+            if (lost := errors > DIVERGENCE).any():
+                diverged.append((move, launch.rows(lost)))
+                # A trajectory that has blown up overflows any model, so its NaN says nothing.
+                failures.append(end.points[end.levels.isnan() & (heating < calm)])
         white, levels = (torch.stack(parts) for parts in zip(*trail, strict=True))
-        window = Window(self.metric.points(white), levels, int(divergences))
-        total = self.divergences + window.divergences
-        return replace(self, points=window.points[-1], divergences=total), window
+        failed = self.metric.points(torch.cat([self.points[:0], *failures]))
+        window = Window(self.metric.points(white), levels, failed)
+        total = self.divergences + self._out_of_reach(whitened, diverged, room * len(self.points))
+        stuck = self.stuck + (_stuck(refused, len(moves)) if self.depth else 0)
+        total += stuck // CYCLE - self.stuck // CYCLE
+        counts = {"turns": self.turns + len(moves), "divergences": total, "stuck": stuck}
+        return replace(self, points=window.points[-1], **counts), window  # type: ignore[arg-type]
+
+    def _out_of_reach(
+        self, whitened: Gradient, diverged: list[tuple[Move, Launch]], room: float
+    ) -> int:
+        """How many of these trajectories diverge again in the steps of every finer move.
+
+        They are run together, each for as long as the longest. Any that `room` has no gradients for
+        count as out of reach.
+        """
+        for level in range(1, self.depth + 1):
+            due = [(move, launch) for move, launch in diverged if move.level < level]
+            if not due:
+                continue
+            longest = max(move.num_steps for move, _ in due)
+            finer = Move(REFINEMENT * longest, 0.0, level)
+            starts, momenta, steps = zip(*(launch for _, launch in due), strict=True)
+            start = Position(*map(torch.cat, zip(*starts, strict=True)))
+            again = Launch(start, torch.cat(momenta), torch.cat(steps) / REFINEMENT)
+            if (room := room - finer.num_steps * len(again.steps)) < 0:
+                break
+            (landing,) = trajectory(whitened, again, [finer.num_steps])
+            diverged = [pair for pair in diverged if pair[0].level >= level]
+            if (lost := landing.errors > DIVERGENCE).any():
+                diverged.append((finer, again.rows(lost)))
+        return sum(len(launch.steps) for _, launch in diverged)
 
     @property
     def annealing_cost(self) -> int:
@@ -183,6 +248,9 @@ class Chains:
 
     @classmethod
     def unpacked(cls, parts: dict[str, Any]) -> Chains:
+        if (matrix := parts.pop("rotation", None)) is not None:  # in an older checkpoint
+            parts |= Metric.of_matrix(parts["centre"], parts["scales"], matrix)._asdict()
+        parts = {"axes": None, "lengths": None} | parts
         return cls(metric=Metric(*map(parts.pop, Metric._fields)), **parts)
 
     def _position(self, gradient: Gradient) -> tuple[Gradient, Position]:
@@ -210,6 +278,14 @@ class Chains:
             steps = torch.full_like(own.levels, step_size * size)
             found[size] = rewards(whitened, own, steps, lengths) if lengths else {}
         return [found[move.step_size].get(move.num_steps, 0.0) for move in offered]
+
+
+def _stuck(refused: list[Tensor], transitions: int) -> int:
+    """How many transitions find a chain stuck: refused thrice running, which is no chance."""
+    if len(refused) < 3:
+        return 0
+    thrice = torch.stack(refused).unfold(0, 3, 1).all(-1)
+    return round(int(thrice.sum()) * transitions / len(thrice))
 
 
 def _in_the_mass(levels: Tensor, slopes: Tensor) -> Tensor:

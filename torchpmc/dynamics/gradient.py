@@ -16,6 +16,11 @@ Gradient = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From points `[N, dim]` to their log densities `[N]` and gradients `[N, dim]`."""
 
 
+def force_of(gradient: Gradient) -> Callable[[Tensor], Tensor]:
+    """The gradient without the density: its own `force` if it has one, as that is cheaper."""
+    return getattr(gradient, "force", lambda points: gradient(points)[1])
+
+
 class CountedGradient:
     """A `Gradient` that is zero wherever it, or the density, is not finite.
 

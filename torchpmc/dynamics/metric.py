@@ -3,46 +3,57 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .gradient import Gradient
+from .gradient import Gradient, force_of
 
-MAX_DENSE_DIM = 1000  # above this, dim² operations a step outweigh most gradients
+MAX_DENSE_DIM = 1000  # above this, finding the axes costs more than most gradients save
 MAX_STRETCH = 1e3  # in one update, so that a window in which nothing moved does little harm
+SLIGHT_STRETCH = 0.25  # as a log: an axis of less does not repay its products at every step
 
 
 class Metric(NamedTuple):
-    """x = centre + scales · (rotation z). Without a `rotation` it is diagonal."""
+    """x = centre + scales · (z, stretched by `lengths` along the orthonormal `axes [dim, k]`)."""
 
     centre: Tensor
     scales: Tensor
-    rotation: Tensor | None = None
+    axes: Tensor | None = None
+    lengths: Tensor | None = None
+
+    @classmethod
+    def of_matrix(cls, centre: Tensor, scales: Tensor, matrix: Tensor) -> Metric:
+        """The metric with the covariance of centre + scales · (matrix z)."""
+        axes, lengths, _ = torch.linalg.svd(matrix)
+        return cls(centre, scales, axes.contiguous(), lengths)
 
     @property
     def log_volume(self) -> float:
-        turn = 0.0 if self.rotation is None else float(torch.linalg.slogdet(self.rotation)[1])
+        turn = 0.0 if self.lengths is None else float(self.lengths.log().sum())
         return float(self.scales.log().sum()) + turn
 
     def points(self, white: Tensor) -> Tensor:
-        turned = white if self.rotation is None else white @ self.rotation.T
-        return torch.addcmul(self.centre, turned, self.scales)
+        return torch.addcmul(self.centre, self.stretching()(white), self.scales)
 
     def white(self, points: Tensor) -> Tensor:
-        scaled = (points - self.centre) / self.scales
-        return scaled if self.rotation is None else torch.linalg.solve(self.rotation, scaled.T).T
+        return self.stretching(-1)((points - self.centre) / self.scales)
+
+    def stretching(self, power: int = 1) -> Callable[[Tensor], Tensor]:
+        """The stretch of rows, which is its own transpose, or else its inverse."""
+        if (axes := self.axes) is None or self.lengths is None:
+            return lambda rows: rows
+        changes = (axes * (self.lengths**power - 1)).T
+        if 2 * len(changes) < len(axes):
+            return lambda rows: rows + (rows @ axes) @ changes
+        whole = axes @ changes + axes.new_ones(len(axes)).diag()
+        return lambda rows: rows @ whole
 
     def whitened(self, gradient: Gradient) -> Gradient:
         """The gradient as a function of z. The density leaves out `log_volume`."""
-
-        def in_white(white: Tensor) -> tuple[Tensor, Tensor]:
-            levels, slopes = gradient(self.points(white))
-            slopes = slopes * self.scales
-            return levels, slopes if self.rotation is None else slopes @ self.rotation
-
-        return in_white
+        return _Whitened(self, gradient)
 
     def refitted(self, white: Tensor, slopes: Tensor, dense: bool) -> tuple[Metric, float]:
         """The metric for these draws and gradients in z, and the largest log stretch to it.
@@ -56,18 +67,48 @@ class Metric(NamedTuple):
         ratios = (white.norm(dim=0) / slopes.norm(dim=0)).sqrt().nan_to_num(1.0, MAX_STRETCH)
         stretch = ratios.clamp(1 / MAX_STRETCH, MAX_STRETCH)
         change = float(stretch.log().abs().max())
-        if self.rotation is None:
-            metric = Metric(centre, self.scales * stretch.to(centre))
-        else:
-            metric = Metric(centre, self.scales, self.rotation * stretch.to(centre))
         if not dense or len(centre) > MAX_DENSE_DIM:
-            return metric, change
-        axes, lengths = _principal_axes(white / stretch, slopes * stretch)
-        if not len(lengths):
-            return metric, change
-        turn = (axes * (lengths - 1) @ axes.T + axes.new_ones(len(axes)).diag()).to(centre)
-        rotation = turn if metric.rotation is None else metric.rotation @ turn
-        return metric._replace(rotation=rotation), max(change, float(lengths.log().abs().max()))
+            axes, lengths = white.new_empty(len(centre), 0), white.new_empty(0)
+        else:
+            axes, lengths = _principal_axes(white / stretch, slopes * stretch)
+        change = max([change, *lengths.log().abs().tolist()])
+        return self._replace(centre=centre)._followed_by(stretch, axes, lengths), change
+
+    def _followed_by(self, stretch: Tensor, axes: Tensor, lengths: Tensor) -> Metric:
+        """Our stretch A, then the diagonal S, then B along `axes`, as S times S⁻¹ A S B.
+
+        That is the identity outside the span of a few vectors, so the work is done within that.
+        """
+        old = axes[:, :0] if self.axes is None else self.axes.double()
+        changes = lengths[:0] if self.lengths is None else self.lengths.double() - 1
+        left, right = old / stretch[:, None], old * stretch[:, None]
+        basis = torch.linalg.qr(torch.cat([left, right, axes], 1)).Q
+        left, right, axes = basis.T @ left, basis.T @ right, basis.T @ axes
+        one = basis.new_ones(basis.shape[1]).diag()
+        product = (one + left * changes @ right.T) @ (one + axes * (lengths - 1) @ axes.T)
+        turns, lengths, _ = torch.linalg.svd(product)
+        common = lengths.median() if len(lengths) == len(basis) else 1.0
+        scales, lengths = self.scales * (stretch * common).to(self.scales), lengths / common
+        if not (clear := lengths.log().abs() > SLIGHT_STRETCH).any():
+            return Metric(self.centre, scales)
+        lengths = lengths[clear].to(scales).clamp_min(torch.finfo(scales.dtype).eps)
+        return Metric(self.centre, scales, (basis @ turns[:, clear]).to(scales), lengths)
+
+
+class _Whitened:
+    def __init__(self, metric: Metric, gradient: Gradient) -> None:
+        self._metric, self._stretched = metric, metric.stretching()
+        self._gradient, self._force = gradient, force_of(gradient)
+
+    def __call__(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        levels, slopes = self._gradient(self._points(white))
+        return levels, self._stretched(slopes * self._metric.scales)
+
+    def force(self, white: Tensor) -> Tensor:
+        return self._stretched(self._force(self._points(white)) * self._metric.scales)
+
+    def _points(self, white: Tensor) -> Tensor:
+        return torch.addcmul(self._metric.centre, self._stretched(white), self._metric.scales)
 
 
 def _principal_axes(white: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.diagnostics import Iteration
+from ..core.errors import PMCError, describe_point
 from ..core.resampling import shuffled_indices
 from ..dynamics.annealing import acceptance_ratio
 from ..dynamics.chains import Move
@@ -54,14 +55,17 @@ def markov_step(
     gradient = CountedGradient(target, plan.ranks)
     with plan.stream(state.index, Stream.MOVE, shared=True):
         moves = [offered[at] for at in shuffled_indices(alpha.log(), plan.transitions).tolist()]
-        moves, room = _within(moves, plan.max_evaluations / len(chains.points) - 1)
+        moves, room = _within(chains.refined(moves), plan.max_evaluations / len(chains.points) - 1)
         if plan.adaptation is not None:
             chains, window, rewards = chains.warmed(gradient, moves, offered, room / 2)
             shares = (alpha.new_tensor(rewards).double() / max(*rewards, 1e-300)) ** SHARPNESS
             plan.adaptation.set_alpha(proposal, shares / shares.sum().clamp_min(1) + alpha / 2)
         else:
-            chains = chains if state.num_frozen else replace(chains, works=None, divergences=0)
-            chains, window = chains.moved(gradient, moves)
+            if not state.num_frozen:
+                chains = replace(chains, works=None, divergences=0, stuck=0)
+            chains, window = chains.moved(gradient, moves, room)
+            state = _with_failures(state, window.failures, plan)
+            room = (plan.max_evaluations - gradient.num_evaluations) / len(chains.points)
             chains = (
                 chains.annealed(gradient)
                 if plan.anneal and chains.annealing_cost <= room
@@ -79,12 +83,26 @@ def markov_step(
         math.nan,
         math.nan,
         *evidence,
+        num_failures=len(window.failures),
     )
     state = keep(
         state, Batch(points[own], levels[own], equal[own], equal), replace(plan, reuse=None)
     )
     spent = state.num_evaluations + gradient.num_evaluations
     return replace(state, index=state.index + 1, chains=chains, num_evaluations=spent), iteration
+
+
+def _with_failures(state: State, failures: Tensor, plan: Plan) -> State:
+    """Count the points beside the mass at which the density was NaN, or raise."""
+    if not len(failures):
+        return state
+    point = tuple(failures[0].tolist())
+    if plan.raise_on_nan:
+        raise PMCError(
+            f"The log density is NaN at {describe_point(point)}, which a chain reached from the"
+            ' posterior\'s mass. Mend it, or pass on_nan="warn" to give such points zero weight.'
+        )
+    return replace(state, num_failures=state.num_failures + len(failures), failed_point=point)
 
 
 def _within(moves: list[Move], room: float) -> tuple[list[Move], float]:

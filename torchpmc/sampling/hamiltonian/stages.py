@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 
 from ...adaptation import MixtureWeights
-from ...dynamics.chains import Chains
+from ...dynamics.chains import CYCLE, Chains, Move
 from ...dynamics.diagnostics import chain_ess, drift
 from ...engine.markov import frozen_draws, moves_of
 from ...kernels import KernelMixture
@@ -27,11 +27,7 @@ def num_chains(job: Job) -> int:
 
 
 def first_moves(job: Job) -> KernelMixture:
-    kernels = {
-        f"{length}x{size:g}": Hamiltonian(length, size)
-        for size in tuning.STEP_SIZES
-        for length in tuning.TRAJECTORY_LENGTHS
-    }
+    kernels = {f"{length}x1": Hamiltonian(length) for length in tuning.TRAJECTORY_LENGTHS}
     weights = [name == tuning.FIRST_MOVE for name in kernels]
     return KernelMixture(kernels, weights).to(job.like)
 
@@ -39,11 +35,7 @@ def first_moves(job: Job) -> KernelMixture:
 def fit(job: Job, state: State) -> State:
     """One round of warm-up. It ends when the metric and the log density have stopped changing."""
     run = job.run
-    floor = dict.fromkeys(tuning.CAUTIOUS_MOVES, tuning.CAUTIOUS_SHARE)
-    job.advance(
-        transitions=_affordable(job, tuning.WARM_UP_TRANSITIONS),
-        adaptation=MixtureWeights(floor=floor),
-    )
+    job.advance(transitions=_affordable(job, CYCLE), adaptation=MixtureWeights())
     chains, rounds = _chains(job), state.rounds + 1
     levels = run.ranks.gather(run.population.log_target, len(run.population))
     steady = drift(levels.view(-1, len(chains.points), 1)) < tuning.WARM_UP_DRIFT
@@ -55,7 +47,8 @@ def fit(job: Job, state: State) -> State:
 
 def check(job: Job, state: State) -> State:
     """The first frozen transitions, whose divergences may send the chains back to warm up."""
-    job.advance(afresh=True, transitions=_affordable(job, tuning.WARM_UP_TRANSITIONS), anneal=False)
+    job.run.retune(chains=replace(_chains(job), depth=max(1, _chains(job).depth)))
+    job.advance(afresh=True, transitions=_affordable(job, CYCLE), anneal=False)
     return _judged(job, replace(state, stage="draw", fresh=False))
 
 
@@ -70,9 +63,9 @@ def draw(job: Job, state: State) -> State:
     on_track = (
         run.history[-1].log_evidence_se <= _evidence_goal(job) * max(1, job.goal / ess) ** 0.5
     )
-    anneal = not on_track
+    anneal = job.evidence and not on_track
     if anneal:  # paths back from the same points would add little
-        wanted = min(wanted, tuning.WARM_UP_TRANSITIONS)
+        wanted = min(wanted, CYCLE)
     job.advance(transitions=_affordable(job, max(wanted, tuning.MIN_TRANSITIONS)), anneal=anneal)
     return _judged(job, state)
 
@@ -89,7 +82,8 @@ def _chains(job: Job) -> Chains:
 
 def _gradients_per_transition(job: Job) -> float:
     lengths = [move.num_steps for move in moves_of(job.run.proposal)]
-    return float(job.run.proposal.alpha @ job.like.new_tensor(lengths))
+    refining = sum(move.num_steps for move in _chains(job).refined([Move(1, 1.0)] * CYCLE)) / CYCLE
+    return refining * float(job.run.proposal.alpha @ job.like.new_tensor(lengths))
 
 
 def _affordable(job: Job, wanted: float) -> int:
@@ -103,7 +97,9 @@ def _evidence_goal(job: Job) -> float:
 
 
 def _evidence_is_final(job: Job) -> bool:
-    """Whether log Z has met its goal, or the budget has no room for another path."""
+    """Whether log Z is not wanted or has met its goal, or the budget has no room for a path."""
+    if not job.evidence:
+        return True
     chains, error = _chains(job), job.run.history[-1].log_evidence_se
     too_costly = chains.annealing_cost * len(chains.points) > job.evaluations_left
     return error <= _evidence_goal(job) or (too_costly and chains.works is not None)
@@ -114,6 +110,9 @@ def _stop_at_goal(job: Job) -> float | None:
     run, draws = job.run, frozen_draws(job.run.state, job.run.plan)
     (length, count, _), ess = draws.shape, chain_ess(draws)
     job.expect(run.num_evaluations / ess)
+    # Half of what the draws so far suggest, as a short chain's ESS says little.
+    pace = length * count * _gradients_per_transition(job) / ess
+    run.target.compiler.foreseen = min(pace * max(job.goal - ess, 0) / 2, job.evaluations_left)
     run.progress = min(1.0, 0.1 + 0.9 * ess / job.goal)
     mixed = ess >= MIN_ESS_PER_CHAIN * count
     if ess >= job.goal and mixed and _evidence_is_final(job):
@@ -135,7 +134,9 @@ def _judged(job: Job, state: State) -> State:
     if not (affordable and (diverging or drift(draws) > MAX_DRIFT)):
         _stop_at_goal(job)
         return state
-    if diverging:
+    if diverging and 2 * chains.stuck > CYCLE * chains.divergences:  # every step must be shorter
         cautious = replace(chains, acceptance=1 - (1 - chains.acceptance) / 3)
         job.run.retune(chains=replace(cautious, step_size=chains.step_size / 1.5))
+    elif diverging:
+        job.run.retune(chains=replace(chains, depth=chains.depth + 1))
     return replace(state, stage="fit", refits=state.refits + 1)

@@ -3,10 +3,8 @@
 NUM_CHAINS = 128  # one batch for the target
 MIN_CHAINS, GRADIENTS_PER_CHAIN = 16, 3000  # a small budget gets fewer chains, not shorter ones
 CHAIN_JITTER = 1e-3  # relative, around a known mode: the first metric needs some spread
-STEP_SIZES, TRAJECTORY_LENGTHS = (1.0, 0.5), (2, 4, 8, 16, 32, 64, 128)
+TRAJECTORY_LENGTHS = (2, 4, 8, 16, 32, 64, 128)
 FIRST_MOVE = "4x1"  # short, as the first metric is poor
-CAUTIOUS_MOVES, CAUTIOUS_SHARE = ("8x0.5",), 0.08  # frees a chain from where full steps all fail
-WARM_UP_TRANSITIONS = 12  # a round
 MIN_WARM_UP, MAX_WARM_UP = 4, 25  # rounds
 WARM_UP_UNREST = 0.7  # the metric's largest log stretch: a factor of two costs little
 WARM_UP_DRIFT = 3.0  # standard errors of the mean log density
