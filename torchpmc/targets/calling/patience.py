@@ -7,15 +7,16 @@ and not timed, so that a seed repeats its run.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from torch.overrides import TorchFunctionMode
 
 from ...core.errors import warn
 from ...core.internals import validator
 from .lines import own_line
+
+_T = TypeVar("_T")
 
 _READS = ("__bool__", "item", "__float__")  # a loop that adapts must look at its numbers
 _ADAPTIVE = 20  # reads in a first call, below which code is spared the cost of counting
@@ -32,20 +33,18 @@ class Patience:
         self._adaptive = True
         self._warned = False
 
-    @contextmanager
-    def limited(self, points: int = 1) -> Iterator[None]:
-        """The setting for one call, which raises an `ArithmeticError` once it is too long.
+    def run(self, work: Callable[[], _T], points: int = 1) -> _T:
+        """`work()`, which raises an `ArithmeticError` once it is too long.
 
         A batch that fails so is split, and no point is lost until it fails alone.
         """
         if not self._adaptive:
-            yield
-            return
+            return work()
         usual = self._log_usual
         limit = math.inf if usual is None else max(_ALWAYS_ALLOWED, _MULTIPLE * math.exp(usual))
         try:
             with _Reads(limit) as reads:
-                yield
+                result = work()
         finally:
             if reads.line and points == 1 and not self._warned:
                 self._warned = True
@@ -57,6 +56,7 @@ class Patience:
         latest = math.log(max(reads.count, 1))
         self._adaptive = usual is not None or reads.count >= _ADAPTIVE
         self._log_usual = latest if usual is None else usual + (latest - usual) / _MEMORY
+        return result
 
 
 class _Reads(TorchFunctionMode):

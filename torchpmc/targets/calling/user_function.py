@@ -80,8 +80,8 @@ class UserFunction:
     def _called(self, points: Points, count: int) -> Any:
         if not self.is_torch:  # a pool's fork would stay in the contexts below
             return self.function(points)
-        with self.weights.kept(), self._patience.limited(count):
-            return self.function(points)
+        with self.weights.kept():
+            return self._patience.run(lambda: self.function(points), count)
 
     def _checked(self, result: Any, like: Tensor) -> Tensor:
         count = len(like)

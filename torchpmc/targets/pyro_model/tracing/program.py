@@ -155,12 +155,11 @@ class Program:
             self._stand_ins.clear()
         with (
             suppress(_Finished),
-            self._patience.limited(),
             validation(self.strict or self.validating),
             recorder,
             self.fixed_params(),
         ):
-            self.model(*self.args, **self.kwargs)
+            self._patience.run(lambda: self.model(*self.args, **self.kwargs))
         return recorder.sites
 
     def fixed_params(self) -> Messenger:
