@@ -15,7 +15,9 @@ import torch
 from pyro import poutine
 
 from torchpmc import PyroTarget
+from torchpmc.targets.pyro_model.batching.compiling import Compiler
 
+from . import hierarchical
 from .posteriordb import eight_schools
 from .report import median_seconds, peak_gigabytes, print_table
 
@@ -49,6 +51,27 @@ def speed() -> None:
     print(
         f"Eight schools, PyroTarget:             {batched:12,.0f} ({batched / looped:,.0f} times)"
     )
+
+
+def gradients(folder: str) -> None:
+    """Microseconds for one gradient of a batch of 64: by autograd, from the tape, and compiled."""
+
+    def row(name: str) -> dict[str, str]:
+        plain, taped, compiled = (
+            hierarchical.target(folder, name).bind("cpu", torch.float64) for _ in range(3)
+        )
+        plain._joint.taped = None
+        compiled.compile_by(Compiler(True))
+        x = 0.1 * torch.randn(64, plain.dim, dtype=torch.float64)
+        wait = timeit.timeit(partial(compiled.force, x), number=1)
+        cells = {"Posterior": name}
+        for column, target in (("Autograd", plain), ("Tape", taped), ("Compiled", compiled)):
+            torch.testing.assert_close(target.force(x), plain.force(x))
+            seconds = min(timeit.repeat(partial(target.force, x), number=20, repeat=5))
+            cells[column] = f"{1e6 * seconds / 20 / len(x):.1f}"
+        return cells | {"Seconds to compile": f"{wait:.1f}"}
+
+    print_table(map(row, hierarchical.MODELS))
 
 
 def memory() -> None:

@@ -17,6 +17,7 @@ from torchpmc.dynamics.diagnostics import chain_ess, drift
 from torchpmc.dynamics.gradient import CountedGradient
 from torchpmc.dynamics.leapfrog import Position, launched, rewards, transition
 from torchpmc.dynamics.metric import Metric
+from torchpmc.dynamics.necks import refined
 
 F64 = torch.float64
 SKEWED = CountedGradient(pmc.Target(lambda x: (3 * x - x.exp()).sum(1), 4))
@@ -134,7 +135,7 @@ def test_a_metric_keeps_only_the_axes_that_need_stretching():
 def frozen(log_prob, points, depth, step_size):
     metric = Metric(torch.zeros_like(points[0]), torch.ones_like(points[0]))
     state = chains.Chains(points, metric, step_size, depth=depth)
-    moves = state.refined([chains.Move(4, 1.0)] * chains.CYCLE)
+    moves = refined([chains.Move(4, 1.0)] * chains.CYCLE, depth, 0)
     return state.moved(CountedGradient(pmc.Target(log_prob, points.shape[1])), moves)
 
 

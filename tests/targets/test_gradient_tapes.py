@@ -222,6 +222,13 @@ def test_a_run_goes_on_uncompiled_with_one_note(compiler, note, monkeypatch):
     assert abs(result.log_evidence) < 4 * result.log_evidence_se
 
 
+def test_the_gradient_survives_a_density_that_fails_to_compile(monkeypatch):
+    monkeypatch.setattr(inductor, "compiled", lambda f, x: f if f(x).dim() == 2 else 1 / 0)
+    with pytest.warns(pmc.PMCWarning, match="compiler failed"):
+        found = bound(logistic, compile=True).log_prob_and_grad(points(5))
+    assert_close(found, bound(logistic).log_prob_and_grad(points(5)))
+
+
 def test_a_target_that_cannot_be_compiled_says_so():
     with pytest.warns(pmc.PMCWarning, match="only a Pyro model"):
         pmc.sample(pmc.Target(lambda x: -x.square().sum(1), 2), ess=200, compile=True, seed=0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,25 +14,17 @@ from ..core.errors import PMCError
 from ..core.randomness import standard_normal
 from .annealing import anneal
 from .gradient import Gradient
-from .leapfrog import DIVERGENCE, Launch, Position, launched, rewards, trajectory, transition
+from .leapfrog import DIVERGENCE, Position, launched, rewards, transition
 from .metric import Metric
+from .necks import CYCLE, HOPELESS, Move, out_of_reach, time_stuck
 
 ACCEPTANCE = 0.85  # above the usual 0.8, as one step size must serve every chain
-REFINEMENT = 4  # each finer move takes so many steps for one of the move above it
-CYCLE = 12  # transitions, in which each finer move is made once: a neck fills in a few of those
-HOPELESS = 10.0  # an energy error that is as good as never accepted
 STRAGGLING = 10.0  # sds of a normal's log density: a chain so far below the rest is not in the mass
 MAX_DROPPED = 256  # points kept of dropped chains: the latest, which had come nearest to settling
 WORK_VARIANCE = 1.5  # of a path's log weight: below it, more paths do as well as longer ones
 MAX_ANNEALING_STEPS = 4096
 FINER_TURNS = 0.25  # steps a turn grow as this power of a path's length, as their errors add up
 TRIAL_PATHS = 32  # for each angle of annealing
-
-
-class Move(NamedTuple):
-    num_steps: int
-    step_size: float  # as a multiple of the population's
-    level: int = 0  # how many times it has been refined
 
 
 class Window(NamedTuple):
@@ -82,20 +73,6 @@ class Chains:
         ratios = _spread(points) / _spread(slopes)
         scales = ratios.sqrt().where((ratios > 0) & ratios.isfinite(), 1.0)
         return cls(points, Metric(points.mean(0), scales))
-
-    def refined(self, moves: Sequence[Move]) -> list[Move]:
-        """The next moves, a few of them in finer steps over the same time.
-
-        Those enter and leave a neck in which the usual step diverges. Which they are does not
-        depend on the chains' points, so each still leaves the target as it is.
-        """
-        levels = ((-1 - turn) % CYCLE + 1 for turn in itertools.count(self.turns))
-        return [
-            Move(move.num_steps * REFINEMENT**level, move.step_size / REFINEMENT**level, level)
-            if level <= self.depth
-            else move
-            for move, level in zip(moves, levels, strict=False)
-        ]
 
     def warmed(
         self, gradient: Gradient, moves: Sequence[Move], offered: Sequence[Move], room: float
@@ -159,36 +136,11 @@ class Chains:
         white, levels = (torch.stack(parts) for parts in zip(*trail, strict=True))
         failed = self.metric.points(torch.cat([self.points[:0], *failures]))
         window = Window(self.metric.points(white), levels, failed)
-        total = self.divergences + self._out_of_reach(whitened, diverged, room * len(self.points))
-        stuck = self.stuck + (_stuck(refused, len(moves)) if self.depth else 0)
+        total = self.divergences + out_of_reach(whitened, diverged, self.depth, room * len(steps))
+        stuck = self.stuck + (time_stuck(refused, len(moves)) if self.depth else 0)
         total += stuck // CYCLE - self.stuck // CYCLE
-        counts = {"turns": self.turns + len(moves), "divergences": total, "stuck": stuck}
-        return replace(self, points=window.points[-1], **counts), window  # type: ignore[arg-type]
-
-    def _out_of_reach(
-        self, whitened: Gradient, diverged: list[tuple[Move, Launch]], room: float
-    ) -> int:
-        """How many of these trajectories diverge again in the steps of every finer move.
-
-        They are run together, each for as long as the longest. Any that `room` has no gradients for
-        count as out of reach.
-        """
-        for level in range(1, self.depth + 1):
-            due = [(move, launch) for move, launch in diverged if move.level < level]
-            if not due:
-                continue
-            longest = max(move.num_steps for move, _ in due)
-            finer = Move(REFINEMENT * longest, 0.0, level)
-            starts, momenta, steps = zip(*(launch for _, launch in due), strict=True)
-            start = Position(*map(torch.cat, zip(*starts, strict=True)))
-            again = Launch(start, torch.cat(momenta), torch.cat(steps) / REFINEMENT)
-            if (room := room - finer.num_steps * len(again.steps)) < 0:
-                break
-            (landing,) = trajectory(whitened, again, [finer.num_steps])
-            diverged = [pair for pair in diverged if pair[0].level >= level]
-            if (lost := landing.errors > DIVERGENCE).any():
-                diverged.append((finer, again.rows(lost)))
-        return sum(len(launch.steps) for _, launch in diverged)
+        chains = replace(self, points=window.points[-1], turns=self.turns + len(moves))
+        return replace(chains, divergences=total, stuck=stuck), window
 
     @property
     def annealing_cost(self) -> int:
@@ -278,14 +230,6 @@ class Chains:
             steps = torch.full_like(own.levels, step_size * size)
             found[size] = rewards(whitened, own, steps, lengths) if lengths else {}
         return [found[move.step_size].get(move.num_steps, 0.0) for move in offered]
-
-
-def _stuck(refused: list[Tensor], transitions: int) -> int:
-    """How many transitions find a chain stuck: refused thrice running, which is no chance."""
-    if len(refused) < 3:
-        return 0
-    thrice = torch.stack(refused).unfold(0, 3, 1).all(-1)
-    return round(int(thrice.sum()) * transitions / len(thrice))
 
 
 def _in_the_mass(levels: Tensor, slopes: Tensor) -> Tensor:

@@ -19,9 +19,11 @@ def chain_ess(draws: Tensor) -> float:
     length, count, _ = draws.shape
     least = float(length * count)
     for block in draws.split(max(1, BLOCK // (length * count)), 2):
-        block = block.double()
-        for values in (block, (block - block.mean((0, 1))).abs_()):
-            ratios = values.var((0, 1)) / values.mean(0).var(0)
+        offsets = block.double() - block.mean((0, 1), dtype=torch.float64)
+        for values in (offsets, offsets.abs()):
+            values = values - values.mean((0, 1))  # `var` takes several times as long
+            variances = values.square().sum((0, 1)) / (length * count - 1)
+            ratios = variances / values.mean(0).var(0)
             least = min(least, count * float(ratios.nan_to_num(1.0).min()))
     return least
 

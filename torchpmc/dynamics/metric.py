@@ -36,7 +36,8 @@ class Metric(NamedTuple):
         return float(self.scales.log().sum()) + turn
 
     def points(self, white: Tensor) -> Tensor:
-        return torch.addcmul(self.centre, self.stretching()(white), self.scales)
+        stretched = self.stretching()(white.flatten(0, -2)).view(white.shape)
+        return torch.addcmul(self.centre, stretched, self.scales)
 
     def white(self, points: Tensor) -> Tensor:
         return self.stretching(-1)((points - self.centre) / self.scales)
@@ -47,7 +48,7 @@ class Metric(NamedTuple):
             return lambda rows: rows
         changes = (axes * (self.lengths**power - 1)).T
         if 2 * len(changes) < len(axes):
-            return lambda rows: rows + (rows @ axes) @ changes
+            return lambda rows: torch.addmm(rows, rows @ axes, changes)
         whole = axes @ changes + axes.new_ones(len(axes)).diag()
         return lambda rows: rows @ whole
 

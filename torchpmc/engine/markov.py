@@ -14,9 +14,9 @@ from ..core.diagnostics import Iteration
 from ..core.errors import PMCError, describe_point
 from ..core.resampling import shuffled_indices
 from ..dynamics.annealing import acceptance_ratio
-from ..dynamics.chains import Move
 from ..dynamics.diagnostics import chain_ess
 from ..dynamics.gradient import CountedGradient
+from ..dynamics.necks import Move, refined
 from ..kernels import KernelMixture
 from ..kernels.hamiltonian import Hamiltonian
 from ..targets import BaseTarget
@@ -55,7 +55,8 @@ def markov_step(
     gradient = CountedGradient(target, plan.ranks)
     with plan.stream(state.index, Stream.MOVE, shared=True):
         moves = [offered[at] for at in shuffled_indices(alpha.log(), plan.transitions).tolist()]
-        moves, room = _within(chains.refined(moves), plan.max_evaluations / len(chains.points) - 1)
+        moves = refined(moves, chains.depth, chains.turns)
+        moves, room = _within(moves, plan.max_evaluations / len(chains.points) - 1)
         if plan.adaptation is not None:
             chains, window, rewards = chains.warmed(gradient, moves, offered, room / 2)
             shares = (alpha.new_tensor(rewards).double() / max(*rewards, 1e-300)) ** SHARPNESS

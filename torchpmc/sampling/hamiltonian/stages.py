@@ -6,8 +6,9 @@ import math
 from dataclasses import replace
 
 from ...adaptation import MixtureWeights
-from ...dynamics.chains import CYCLE, Chains, Move
+from ...dynamics.chains import Chains
 from ...dynamics.diagnostics import chain_ess, drift
+from ...dynamics.necks import CYCLE, Move, refined
 from ...engine.markov import frozen_draws, moves_of
 from ...kernels import KernelMixture
 from ...kernels.hamiltonian import Hamiltonian
@@ -82,7 +83,8 @@ def _chains(job: Job) -> Chains:
 
 def _gradients_per_transition(job: Job) -> float:
     lengths = [move.num_steps for move in moves_of(job.run.proposal)]
-    refining = sum(move.num_steps for move in _chains(job).refined([Move(1, 1.0)] * CYCLE)) / CYCLE
+    cycle = refined([Move(1, 1.0)] * CYCLE, _chains(job).depth, 0)
+    refining = sum(move.num_steps for move in cycle) / CYCLE
     return refining * float(job.run.proposal.alpha @ job.like.new_tensor(lengths))
 
 

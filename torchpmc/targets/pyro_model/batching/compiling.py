@@ -19,7 +19,8 @@ from .replay import Replay
 
 _SAVED_BY_CALL, _SAVED_BY_ELEMENT = 2.5e-6, 4e-10  # seconds that compiling takes off each
 _SPENT_BY_BLOCK = 5e-5  # seconds to enter a kernel
-_FIRST_WAIT, _WAIT, _WAIT_BY_CALL = 4.0, 3.0, 0.02  # seconds: to load the compiler, and for a tape
+_FIRST_WAIT = 4.0  # seconds to load the compiler
+_WAIT_BY_PIECE, _WAIT_BY_CALL = 2.5, 0.05  # seconds for each piece of C++, and for each call
 _PATIENCE = 0.25  # the share of `max_seconds` that one compilation may take
 _BLOCKS = (64, 32, 16, 8)  # points side by side: the most whose values stay in the cache
 _BLOCK_ELEMENTS = 2**21
@@ -35,6 +36,7 @@ class Compiler:
         self.foreseen = 0.0
         """At how many more points the run is sure to want gradients."""
         self._saved: dict[Replay, float] = defaultdict(float)
+        self._waits: dict[Replay, float] = {}
         self._kernels: dict[Replay, Callable[[Tensor], Tensor]] = {}
 
     def serves(self, replay: Replay, count: int, probes: Tensor) -> bool:
@@ -51,7 +53,9 @@ class Compiler:
         if replay not in self._kernels:
             self._saved[replay] += max(saving, 0.0)
             ahead = self.foreseen / count * saving if "gradient" in replay.tape.outputs else 0.0
-            wait = _WAIT + _WAIT_BY_CALL * replay.num_calls + (0 if self._kernels else _FIRST_WAIT)
+            if replay not in self._waits:
+                self._waits[replay] = _wait(replay)
+            wait = self._waits[replay] + (0 if self._kernels else _FIRST_WAIT)
             pays = wait < min(self._saved[replay] + ahead, _PATIENCE * self._max_seconds)
             if self.wanted or (pays and probes.device.type == "cpu"):
                 self._compile(replay, probes)
@@ -106,6 +110,20 @@ def agree(fast: Tensor, plain: Tensor) -> bool:
     finite = plain.isfinite()
     size = plain.where(finite, 0.0).abs().amax(1, keepdim=True).clamp_min(1.0)
     return bool(((fast - plain).abs() <= torch.finfo(plain.dtype).eps ** 0.4 * size)[finite].all())
+
+
+def _wait(replay: Replay) -> float:
+    """Each call that goes to BLAS or LAPACK splits the C++ in two."""
+    pieces = 1 + sum(
+        call.name.startswith("linalg_")
+        or (call.name == "matmul" and not call.kwargs and _is_wide(call.args))
+        for call in replay.tape.calls
+    )
+    return _WAIT_BY_PIECE * pieces + _WAIT_BY_CALL * replay.num_calls
+
+
+def _is_wide(operands: tuple[Tensor, ...]) -> bool:
+    return all(size > inductor.NARROW for operand in operands for size in operand.shape)
 
 
 def _block(replay: Replay) -> int:

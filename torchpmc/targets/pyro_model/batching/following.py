@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ....core.internals import all_rows, varies
 from ....core.randomness import seeded
-from .tape import for_all_points, varies
 
 
 def by_way(
@@ -41,7 +41,7 @@ class _Following(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") == "__bool__" and varies(args[0]) and args[0].numel() == 1:
-            outcomes = for_all_points(args[0]).flatten() != 0
+            outcomes = all_rows(args[0]).flatten() != 0
             outcome = bool(outcomes[self.rows][0])
             self.rows = self.rows & (outcomes == outcome)
             return outcome

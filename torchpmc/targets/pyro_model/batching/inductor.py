@@ -27,7 +27,7 @@ _OPTIONS = {
     "realize_opcount_threshold": 4,  # else a long formula is worked out again for each reader
     "realize_reads_threshold": 2,
 }
-_NARROW = 64  # a product with so few rows or columns is fused: a call of BLAS splits the C++ in two
+NARROW = 64  # a product with so few rows or columns is fused: a call of BLAS splits the C++ in two
 _KERNELS_KEPT = 16
 _KERNELS: OrderedDict[Any, Callable[..., Any]] = OrderedDict()
 
@@ -84,7 +84,7 @@ def _as_inputs(module: Any) -> list[Tensor]:
 
 
 def _product(left: Tensor, right: Tensor) -> Any:
-    return (left[:, :, None] * right).sum(1) if min(left.shape) <= _NARROW else NotImplemented
+    return (left[:, :, None] * right).sum(1) if min(left.shape) <= NARROW else NotImplemented
 
 
 def _expm1(x: Tensor) -> Tensor:

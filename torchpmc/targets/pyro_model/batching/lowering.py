@@ -61,6 +61,13 @@ def lower(call: Call) -> Lowered | None:
     if is_elementwise(call):
         return _elementwise(call)
     first, result = call.args[0] if call.args else None, call.results[0]
+    if (
+        result is not None
+        and 0 in result.shape
+        and call.name == "__getitem__"
+        and call.inputs == [first]
+    ):
+        return lambda like: like.new_zeros(*result.shape, like.shape[-1]), (first,)
     if result is None or 0 in result.shape:
         return None
     if call.name in ("stack", "cat"):

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ....core.internals import all_rows
 from ...calling.guards import writes_in_place
 from ...spaces.validity import compact
 from .assignments import without_assignments
-from .tape import Call, Slot, Tape, for_all_points, leaves, varies
+from .tape import Call, Slot, Tape, leaves, varies
 
 TAKEN = "\0taken"
 """The output that says whether a point takes the recorded side of every Python `if`."""
@@ -98,7 +99,7 @@ class _Recorder(TorchFunctionMode):
 
     def _decide(self, condition: Tensor) -> bool:
         """Answer for the recorded point, and note the test that other points must pass."""
-        outcome = bool(for_all_points(condition).flatten()[0])
+        outcome = bool(all_rows(condition).flatten()[0])
         single = self.__torch_function__(Tensor.reshape, (), (condition, ()))
         test = torch.ne if outcome else torch.eq
         self.decisions.append(self.__torch_function__(test, (), (single, 0)))

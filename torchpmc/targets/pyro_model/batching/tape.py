@@ -100,12 +100,6 @@ class Tape:
         return filled(self.outputs, self.values(*inputs, keep=False))
 
 
-def for_all_points(tensor: Tensor) -> Tensor:
-    """Under `torch.vmap`, a varying tensor's values at every point. Public since torch 2.7."""
-    unwrap = getattr(torch.func, "debug_unwrap", None) or torch._C._functorch.get_unwrapped
-    return unwrap(tensor)
-
-
 def filled(item: Any, held: dict[Any, Any]) -> Any:
     """`item` with what its slots hold in their places, as far as that is known."""
     kind = type(item)

@@ -47,7 +47,8 @@ class Taped:
             return None
         alone, together = self._backward
         if compiler.serves(alone, len(x), self._probes):
-            return self.log_prob(x, compiler), compiler.run(alone, x)
+            gradient = compiler.run(alone, x)  # first, as the density may fail to compile
+            return self.log_prob(x, compiler), gradient
         found = together(x)
         return found["log_prob"], found["gradient"]
 
