@@ -89,7 +89,9 @@ def _linear(
     centred, known = bool(generator.random() < 0.5), bool(generator.random() < 0.2)
     truths, rows = [_true_scale(generator) for _ in designs], len(designs[0])
     y = generator.normal(3 * generator.normal(), 1.0, rows)
-    y += sum(s * Z @ generator.normal(size=Z.shape[1]) for s, Z in zip(truths, designs, strict=True))
+    y += sum(
+        s * Z @ generator.normal(size=Z.shape[1]) for s, Z in zip(truths, designs, strict=True)
+    )
     y *= unit
     scales = _scales(generator, *(f"tau{k}" for k in range(len(designs))), *["sigma"] * (not known))
     if family == "factor":  # a loading has either sign

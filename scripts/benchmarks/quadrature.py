@@ -43,7 +43,9 @@ def _top(logs: np.ndarray) -> tuple[int, ...]:
     return np.unravel_index(logs.argmax(), logs.shape)
 
 
-def mixed_model(y: np.ndarray, designs: list[np.ndarray], mean_sd: float) -> Callable[..., np.ndarray]:
+def mixed_model(
+    y: np.ndarray, designs: list[np.ndarray], mean_sd: float
+) -> Callable[..., np.ndarray]:
     """log p(y | scales) for y = mean + Σ_k scale_k Z_k u_k, where the Z_k Z_kᵀ commute."""
     grams = [design @ design.T for design in designs]
     axes = np.linalg.eigh(sum(np.pi**k * gram for k, gram in enumerate(grams)))[1]
@@ -55,7 +57,9 @@ def mixed_model(y: np.ndarray, designs: list[np.ndarray], mean_sd: float) -> Cal
     def log_likelihood(*scales: np.ndarray) -> np.ndarray:
         log_det = squares = cross = precision = 0.0
         for loads, count, yy, y1, one in zip(strata, *sums, strict=True):
-            variance = sum(load * scale**2 for load, scale in zip(loads, scales, strict=True) if load)
+            variance = sum(
+                load * scale**2 for load, scale in zip(loads, scales, strict=True) if load
+            )
             log_det, squares = log_det + count * np.log(variance), squares + yy / variance
             cross, precision = cross + y1 / variance, precision + one / variance
         shrunk = cross**2 / (precision + mean_sd**-2)

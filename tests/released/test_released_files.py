@@ -1,4 +1,4 @@
-"""Files that torchpmc 0.1.0 wrote open whole, and its checkpoints resume to a right answer."""
+"""Files that earlier releases wrote open whole, and their checkpoints resume to a right answer."""
 
 import shutil
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import pyro
 import pytest
 import torch
-from benchmarks.hard_targets import normal, skewed
+from benchmarks.hard_targets import funnel, normal, skewed
 from pyro import distributions as dist
 
 import torchpmc as pmc
@@ -23,7 +23,7 @@ def coin(heads):
 
 def resumed(name, folder, run, exact):
     path = shutil.copy(HERE / f"{name}.safetensors", folder)
-    stored = read_tensors(path, "checkpoint", 1)[1]
+    stored = read_tensors(path, "checkpoint", 2)[1]
     result = run([pmc.Checkpoint(path)])
     assert result.seed == stored["seed"] and len(result.history) > len(stored["history"])
     for now, before in zip(result.history, stored["history"], strict=False):
@@ -65,3 +65,26 @@ def test_a_trainer_resumes(tmp_path):
         return pmc.Trainer(300, 10, callbacks=callbacks).fit(pmc.Target(normal, 2), proposal)
 
     resumed("trainer", tmp_path, run, 0.0)
+
+
+RELEASE_2 = {"mixture": skewed(3), "conditional": funnel(6), "hamiltonian": skewed(2)}
+
+
+@pytest.mark.parametrize("method", RELEASE_2)
+def test_a_result_of_format_2_opens_whole(method):
+    path = HERE / f"result2_{method}.safetensors"
+    tensors, stored = read_tensors(path, "result", 2)
+    result = pmc.Result.load(path, RELEASE_2[method].target())
+    assert (result.method, result.reliable, result.ess) == (method, True, stored["ess"])
+    assert result.log_evidence == stored["log_evidence"] and len(result.proposal)
+    assert torch.equal(result.particles, tensors["particles"])
+    assert len(result.history) == len(stored["history"])
+    assert RELEASE_2[method].worst_error(result) < 4
+
+
+@pytest.mark.parametrize("method", RELEASE_2)
+def test_a_checkpoint_of_format_2_resumes(method, tmp_path):
+    def run(callbacks):
+        return pmc.sample(RELEASE_2[method].target(), method=method, ess=1500, callbacks=callbacks)
+
+    assert resumed(f"checkpoint2_{method}", tmp_path, run, 0.0).method == method

@@ -455,3 +455,15 @@ def test_global_state_is_left_alone():
     result.predict({"x": [1.0]}, n=2)
     result.target.prior_predictive(2)
     assert torch.equal(state, torch.get_rng_state()) and not pyro.poutine.runtime.am_i_wrapped()
+
+
+def test_a_column_of_whole_numbers_can_be_centred_in_the_model():
+    def model(x, y):
+        level, slope = (pyro.sample(name, dist.Normal(0.0, 100.0)) for name in ("level", "slope"))
+        with pyro.plate("rows", len(x)):
+            pyro.sample("y", dist.Normal(level + slope * (x - x.mean()), 0.01), obs=y)
+
+    x = torch.arange(1, 6)
+    result = pmc.sample(pmc.PyroTarget(model, x, 10.0 * x), ess=500, seed=0)
+    means = result.predict({"x": x[3:]}, seed=0).draws["y"].mean(0)
+    assert means.tolist() == pytest.approx([40, 50], abs=0.01)

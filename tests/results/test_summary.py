@@ -96,10 +96,10 @@ def test_to_dict_is_strict_json():
     assert data["parameters"]["k"]["mean"] == 0.5
 
 
-def test_a_costly_stop_the_method_and_the_search_are_explained():
+def test_a_costly_stop_and_the_method_are_explained():
     fields = {"stop_reason": "costly", "method": "conditional", "search_resolution": 2e-6}
     result = made({"x": normals(100, 40)}, **fields)
-    for part in ("is costly", "ess=10_000", "method conditional", "2e-06 of the prior", "max_rows"):
+    for part in ("is costly", "ess=10_000", "method conditional", "max_rows"):
         assert part in " ".join(result.summary().split())
     assert fields.items() <= result.to_dict().items()
     reworded = result.summary(hints={"rows": "Use --all.", "draws": "Raise --ess."})

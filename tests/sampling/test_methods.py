@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -15,13 +14,10 @@ from benchmarks import designs, hard_targets, hierarchical
 from benchmarks.hard_targets import funnel, normal, skewed, skewed_effects, student
 
 import torchpmc as pmc
-from torchpmc.core.randomness import seeded
-from torchpmc.dynamics.gradient import CountedGradient
-from torchpmc.effects.choice import find_splits
-from torchpmc.effects.kernel import Effects
 from torchpmc.sampling import tuning
+from torchpmc.sampling.conditional import trials
 from torchpmc.sampling.job import Job
-from torchpmc.sampling.marginal import LaplaceMarginal
+from torchpmc.sampling.record import Record
 
 POSTERIORDB = Path(__file__).parents[3] / "shared" / "posteriordb"
 pytestmark = pytest.mark.filterwarnings("ignore:The log density was NaN")
@@ -95,20 +91,29 @@ def test_a_funnel_and_a_skew_in_100_dimensions(make, method, dtype, device):
     assert f"{method}" in result.summary()
 
 
+def untaped(log_prob, dim):
+    """The same density in a form that does not open into terms, so that no lattice serves it."""
+    return pmc.Target(lambda x: log_prob(x).asinh().sinh(), dim)
+
+
 def test_many_small_misfits_are_annealed_away():
-    result = pmc.sample(skewed_effects(300).target(), ess=1000, seed=0)
+    case = skewed_effects(300)
+    result = pmc.sample(untaped(case.log_prob, case.dim), ess=1000, seed=0)
     assert_right(result, "conditional")
     assert result.ess > 0.4 * len(result.particles)  # with no annealing, 0.02
 
 
-def test_effects_with_two_modes_are_not_taken_for_normal():
-    def log_prob(x):
-        effects = (x[:, 1:, None] - x[:, :1, None] - x.new_tensor([0.0, 5.0])) / 0.5
-        return normal(x[:, :1]) + (-0.5 * effects.square()).logsumexp(2).sum(1)
+def two_moded(x):
+    effects = (x[:, 1:, None] - x[:, :1, None] - x.new_tensor([0.0, 5.0])) / 0.5
+    return normal(x[:, :1]) + (-0.5 * effects.square()).logsumexp(2).sum(1)
 
+
+def test_effects_with_two_modes_are_not_taken_for_normal():
+    result = pmc.sample(pmc.Target(two_moded, 40), ess=1000, seed=0)
+    assert_right(result, "conditional", 39 * math.log(math.sqrt(2 * math.pi)))
     with pytest.raises(pmc.PMCError, match="several modes"):
-        pmc.sample(pmc.Target(log_prob, 40), method="conditional", seed=0)
-    assert flagged(pmc.Target(log_prob, 40), "chains disagree", max_evaluations=3e5).num_chains
+        pmc.sample(untaped(two_moded, 40), method="conditional", seed=0)
+    assert flagged(untaped(two_moded, 40), "mode was seen", max_evaluations=3e5).num_chains
 
 
 @pytest.mark.parametrize(
@@ -119,10 +124,16 @@ def test_effects_with_two_modes_are_not_taken_for_normal():
     ],
 )
 def test_a_long_tail_or_a_narrow_second_peak_of_the_effects_is_seen(log_effects, monkeypatch):
-    monkeypatch.setattr("torchpmc.sampling.conditional.trials.has_other_modes", lambda *_: False)
-    target = pmc.Target(lambda x: normal(x[:, :1]) + log_effects(x[:, 1:] - x[:, :1]).sum(1), 20)
+    def log_prob(x):
+        return normal(x[:, :1]) + log_effects(x[:, 1:] - x[:, :1]).sum(1)
+
+    grid = torch.linspace(-80, 20, 100_001, dtype=torch.float64)
+    exact = 19 * float(log_effects(grid).logsumexp(0) + math.log(1e-3))
+    result = pmc.sample(pmc.Target(log_prob, 20), method="conditional", ess=1000, seed=0)
+    assert_right(result, "conditional", exact)
+    monkeypatch.setattr(trials, "other_modes", lambda _, __, starts: Record.at(starts[:0]))
     with pytest.raises(pmc.PMCError, match="long tails or several modes"):
-        pmc.sample(target, method="conditional", seed=0)
+        pmc.sample(untaped(log_prob, 20), globals=[0], seed=0)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -172,37 +183,9 @@ def test_a_rugged_landscape_of_the_globals_gets_the_full_search():
         )
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_rounding_noise_in_a_beta_is_no_mode_of_the_globals(seed):
-    generator = np.random.default_rng(2)
-    trials = generator.integers(0, 30, 80)
-    wins = torch.tensor(generator.binomial(trials, generator.beta(2, 12, 80))).double()
-
-    def model():
-        mean, size = (
-            pyro.sample("mean", dist.Uniform(0.0, 1.0)),
-            pyro.sample("size", dist.Pareto(1.0, 1.5)),
-        )
-        with pyro.plate("groups", 80):
-            chance = pyro.sample("chance", dist.Beta(mean * size, (1 - mean) * size))
-            pyro.sample("wins", dist.Binomial(torch.tensor(trials).double(), chance), obs=wins)
-
-    target = pmc.PyroTarget(model).bind("cpu", torch.float64)
-    gradient = CountedGradient(target)
-    with seeded(seed), torch.no_grad():
-        (split,) = find_splits(target, gradient, ["mean", "size"])
-        effects = Effects.first(split, torch.empty(0, dtype=torch.float64))
-        marginal = LaplaceMarginal(effects, gradient, tuning.MARGINAL_TOLERANCE)
-        far = torch.tensor([-10.0, 45.0]) + 3 * torch.randn(50, 2, dtype=torch.float64)
-        points = torch.cat([far.new_tensor([[-1.7, 2.4]]), far])
-        marginal.remember(points, points[:, :1].expand(-1, 80))
-        heights = marginal.log_prob(points)
-    assert -250 < heights[0] < 0 and heights.argmax() == 0
-
-
 def test_the_check_of_the_globals_keeps_to_the_time_budget(monkeypatch):
-    made, make = [], Job.marginal_evaluator
-    monkeypatch.setattr(Job, "marginal_evaluator", lambda *a: made.append(make(*a)) or made[-1])
+    made, make = [], Job.checker
+    monkeypatch.setattr(Job, "checker", lambda *a: made.append(make(*a)) or made[-1])
     pmc.sample(funnel(40).target(), ess=500, max_seconds=1000, seed=0)
     assert made and all(each.budget.seconds <= 500 for each in made)
 
@@ -255,7 +238,7 @@ def test_a_costly_model_stops_early_and_says_so(monkeypatch):
 
 
 def test_chains_stop_when_more_draws_cannot_improve_the_evidence(monkeypatch):
-    monkeypatch.setattr(tuning, "ANNEALED_ERROR", 1e-6)
+    monkeypatch.setattr("torchpmc.sampling.hamiltonian.tuning.ANNEALED_ERROR", 1e-6)
     options = {"method": "hamiltonian", "ess": 500, "max_evaluations": 100_000}
     result = pmc.sample(skewed(4).target(), seed=0, **options)
     assert_right(result, "hamiltonian")
@@ -294,7 +277,8 @@ def test_budgets_are_kept(method, budget):
         target, "short of the goal", method=method, max_evaluations=budget, chunk_size=64
     )
     assert result.stop_reason == "max_evaluations" and max(sizes) <= 64
-    assert sum(sizes) == result.num_evaluations <= budget
+    assert sum(sizes) <= result.num_evaluations <= budget  # a lattice replays a tape instead
+    assert method == "conditional" or sum(sizes) == result.num_evaluations
 
 
 class Crash(pmc.Callback):

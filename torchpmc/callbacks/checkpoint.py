@@ -26,10 +26,13 @@ from ..training.callback import Callback
 from ..training.run import Run
 from .migration import migrated
 
-KIND, VERSION = "checkpoint", 2
+KIND, VERSION = "checkpoint", 3
 # Settings that say how far or where to run, rather than what is being run.
 MAY_CHANGE = ("max_iterations", "ess", "max_evaluations", "max_seconds", "device")
-_COUNTERS = ("index", "num_frozen", "num_evaluations", "num_failures", "valid_from", "verified")
+_COUNTERS = (
+    *("index", "num_frozen", "num_evaluations", "num_failures", "failed_mass"),
+    *("valid_from", "verified"),
+)
 
 
 class Checkpoint(Callback):
@@ -109,7 +112,7 @@ def _same_density(run: Run, tensors: dict[str, Tensor], meta: dict[str, Any]) ->
     if meta["valid_from"]:
         run.target.verify(points)  # which drops the short cut that the saved run had dropped
     now = run.target.log_prob(points).cpu()
-    if noise := meta["memory"].get("noise"):  # then only a change well beyond it can be seen
+    if noise := meta["memory"].get("survey.noise"):  # then only a change well beyond it can be seen
         return not run.ranks.any(bool((now - heights[rows]).abs().nanmedian() > 5 * noise))
     tolerance = 1e-9 if now.dtype == torch.float64 else 1e-4
     return not run.ranks.any(not torch.allclose(now, heights[rows], tolerance, tolerance))

@@ -39,6 +39,10 @@ class Predictor(NamedTuple):
         gram, moments = ranks.sum(terms.T @ terms) + ridge, ranks.sum(terms.T @ modes.double())
         return cls(centre, spread, torch.linalg.solve(gram, moments).to(modes).contiguous())
 
+    def reaches(self, globals_: Tensor) -> Tensor:
+        """Which rows lie well within the range that it was fitted on."""
+        return ((globals_ - self.centre).abs() < (REACH - 1) * self.spread).all(1)
+
     def __call__(self, globals_: Tensor) -> Tensor:
         terms = _terms((globals_ - self.centre) / self.spread, len(self.coefficients))
         return terms @ self.coefficients

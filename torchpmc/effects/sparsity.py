@@ -58,7 +58,12 @@ def coupled_pairs(gradient: Gradient, point: Tensor) -> Tensor | None:
         seen = reactions(everyone, lines[0], side)
         is_busy = seen.sum(0) > side / 3
         busy, quiet = everyone[is_busy], everyone[~is_busy]
-        if target and costly and len(busy) > side and (pairs := _shared(target, most)) is not None:
+        if (
+            target
+            and costly
+            and len(busy) > side
+            and (pairs := pairs_in_terms(target, most)) is not None
+        ):
             moved, reacting = torch.cat([pairs, pairs.flip(0), everyone.expand(2, -1)], 1)
             allowed = torch.zeros_like(seen).index_put_(
                 (lines[0][moved], reacting), seen.new_ones(())
@@ -78,20 +83,20 @@ def coupled_pairs(gradient: Gradient, point: Tensor) -> Tensor | None:
     return torch.stack([keys // dim, keys % dim])
 
 
-def _shared(target: BaseTarget, most: int) -> Tensor | None:
+def pairs_in_terms(target: BaseTarget, most: int) -> Tensor | None:
     """The pairs that share a term which is not linear, at whatever point."""
     if (source := term_tape(target)) is None:
         return None
-    if _shared not in source.derived:
-        tape, source.derived[_shared] = source.tape, None
+    if pairs_in_terms not in source.derived:
+        tape, source.derived[pairs_in_terms] = source.tape, None
         # A call of an unexpected form leaves the probes to do the work.
         with run_defaults(target.device, source.example.dtype), suppress(Exception):
             everyone = torch.arange(target.dim)
             tables = dependence(tape.calls, {tape.inputs[0]: everyone[:, None]})
             curved = filter(Stages(tape, everyone).is_curved, tape.outputs.values())
             terms = [tables[term] for term in curved if term in tables]
-            source.derived[_shared] = pairs_within(terms, target.dim, most)
-    return source.derived[_shared]
+            source.derived[pairs_in_terms] = pairs_within(terms, target.dim, most)
+    return source.derived[pairs_in_terms]
 
 
 def _decoded(hits: list[Tensor], places: Tensor, side: int) -> Tensor:

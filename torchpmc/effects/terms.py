@@ -23,7 +23,8 @@ class Terms:
 
     def __init__(self, source: TermTape) -> None:
         self.constant, self._dtype = source.constant, source.example.dtype
-        self.size = sum(slot.shape.numel() for slot in source.tape.outputs.values())
+        self._sizes = [slot.shape.numel() for slot in source.tape.outputs.values()]
+        self.size = sum(self._sizes)
         with run_defaults(source.example.device, self._dtype):
             self._replay = Replay(source.tape)
         self._chunk = max(MIN_CHUNK, CHUNK_ELEMENTS // max(1, *source.tape.elements))
@@ -33,7 +34,8 @@ class Terms:
         with torch.no_grad(), run_defaults(points.device, self._dtype):
             for at in range(0, len(points), self._chunk):
                 parts = self._replay(points[at : at + self._chunk].to(self._dtype)).values()
-                terms[:, at : at + self._chunk] = torch.cat([part.T for part in parts])
+                for part, rows in zip(parts, terms.split(self._sizes), strict=True):
+                    rows[:, at : at + self._chunk] = part.T
         return terms.T
 
 

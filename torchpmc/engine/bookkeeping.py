@@ -17,6 +17,7 @@ from ..effects.kernel import Completed
 from ..kernels import KernelMixture
 from ..targets import BaseTarget
 from .batch import Batch, reweighted
+from .screening import failed_mass
 from .state import Plan, State
 
 BULK_DEPTH = 6.0  # plus the dimension: how far below its top the log density lies in the bulk
@@ -47,8 +48,12 @@ def record(
     trouble = torch.stack([everyone.isnan().sum().double(), log_weights.max().double()])
     readings = torch.cat([weight_statistics(log_weights), trouble]).tolist()  # one wait for a GPU
     ess, kl, log_evidence, log_evidence_se, failures, largest = readings
+    if not state.num_frozen and not (plan.reuse and plan.reuse.estimates):
+        state = replace(state, failed_mass=0.0)
     if failures or not math.isfinite(largest):
         state = _count_failures(state, plan, whole, everyone)
+        lost = failed_mass(everyone, plan.ranks.gather(draws.log_proposal, total))
+        state = replace(state, failed_mass=max(state.failed_mass, lost))
         # An overflowed draw has no weight, but zero times infinity would spoil every sum.
         whole = whole.where(log_proposal.isfinite()[:, None], 0.0)
         if draws.shares is not None:

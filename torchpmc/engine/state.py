@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from enum import IntEnum
-
-from torch import Tensor
 
 from ..adaptation import Adaptation
 from ..core.randomness import seeded
@@ -43,8 +40,7 @@ class Plan:
     resampling: str = "systematic"
     reuse: Reuse | None = None
     raise_on_nan: bool = False
-    # Takes the log density and the points, and may rule out values that are only rounding noise.
-    screen: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor] = lambda log_prob, x: log_prob(x)
+    screen: bool = False  # whether heavy draws are tested for rounding noise
     max_evaluations: float = math.inf  # where a draw's cost varies, it is cut to fit this
     transitions: int = 0  # of each Markov chain
     anneal: bool = True  # whether frozen chains add to the estimate of the evidence
@@ -66,6 +62,7 @@ class State:
     verified: int = 0  # the number of iterations at the last comparison that passed
     num_failures: int = 0
     failed_point: tuple[float, ...] = ()
+    failed_mass: float = 0.0  # the share that failed draws might hold, at most, of those that count
     notes: tuple[str, ...] = ()
     valid_from: int = 0  # earlier iterations used a short cut that the target has since dropped
     effects: Effects | None = None  # with these, the proposal draws only the global coordinates

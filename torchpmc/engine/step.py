@@ -15,6 +15,7 @@ from ..effects.kernel import Completed
 from ..kernels import KernelMixture
 from ..targets import BaseTarget
 from .bookkeeping import Draws, adapt, record
+from .screening import SCREENING_ROOM, without_noise, without_overflow
 from .state import Plan, State, Stream
 
 
@@ -33,7 +34,7 @@ def step(
     with plan.stream(state.index, Stream.MOVE):
         parents = None if proposal.is_independent else _resample(state, plan)
         points, labels, log_proposal, shares = _move(parents, proposal, dim, plan)
-        state, log_target, completed = _evaluate(state, points, target, plan)
+        state, log_target, completed = _evaluate(state, points, log_proposal, target, plan)
         draws = Draws(points, log_target, log_proposal, labels, shares, completed)
         state, iteration = record(state, draws, proposal, plan)
         state = adapt(state, draws, iteration, target, proposal, plan)
@@ -71,17 +72,31 @@ def _move(
 
 
 def _evaluate(
-    state: State, points: Tensor, target: BaseTarget, plan: Plan
+    state: State, points: Tensor, log_q: Tensor, target: BaseTarget, plan: Plan
 ) -> tuple[State, Tensor, Completed | None]:
     """log π at the points. If they are a model's globals, its effects are drawn first."""
-    effects, total = state.effects, plan.num_particles
+    effects, counted, completed = state.effects, CountedGradient(target), None
+
+    def log_prob(x: Tensor) -> Tensor:
+        counted.count(len(x))
+        return target.log_prob(x)
+
     if effects is None:
-        spent = state.num_evaluations + total
-        return replace(state, num_evaluations=spent), plan.screen(target.log_prob, points), None
-    gradient = CountedGradient(target)
-    completed = effects.complete(gradient, points, plan.max_evaluations / plan.ranks.size)
-    count = int(plan.ranks.sum(torch.tensor(gradient.num_evaluations, device=points.device)))
-    if plan.adaptation is not None:
-        effects = replace(effects, cost=count / total)
+        heights = log_prob(points)
+    else:
+        limit = plan.max_evaluations / plan.ranks.size
+        completed = effects.complete(counted, points, limit, learning=plan.adaptation is not None)
+        points, heights = completed.points, completed.log_target
+        log_q = log_q + completed.log_effects
+    if not target.discrete:
+        heights = without_overflow(log_prob, points, heights, log_q)
+    room = plan.max_evaluations / plan.ranks.size - counted.num_evaluations
+    if plan.screen and room > SCREENING_ROOM:
+        heights = without_noise(log_prob, points, heights, log_q, room)
+    count = counted.num_evaluations
+    if plan.ranks.size > 1:
+        count = int(plan.ranks.sum(torch.tensor(count, device=points.device)))
+    if effects is not None and plan.adaptation is not None:
+        effects = replace(effects, cost=count / plan.num_particles)
     state = replace(state, effects=effects, num_evaluations=state.num_evaluations + count)
-    return state, completed.log_target, completed
+    return state, heights, completed

@@ -12,6 +12,7 @@ from ..core.diagnostics import Iteration, tail_is_too_heavy
 from ..core.errors import describe_point
 from ..core.randomness import standard_normal
 from ..core.resampling import shuffled_indices
+from ..core.rounding import MAX_BELT_STOPS, wobble
 from ..core.weights import normalized
 from ..dynamics.diagnostics import drift
 from ..kernels.blocks import Moves
@@ -20,13 +21,18 @@ from ..targets import BaseTarget
 from .record import equal_weight_rows
 from .result import Result
 
+RAISE_BUDGET = "Raise `max_evaluations`, and `max_seconds` if you set it."
 MIN_ESS = 100  # below this, the standard errors are themselves too noisy
 DRAWS_FOR_THE_TARGET = 500  # enough for its own checks to see 1% of the mass
 MIN_ESS_PER_CHAIN = 8  # an R-hat of 1.06, which for many short chains is near equilibrium
+MIXING_ESS, FEW_MOVES = 2.0, 16  # a chain that is stuck gives one, however long it runs
 MAX_DRIFT = 4.0  # standard errors between the chains' first and second halves
 MAX_DIVERGENT = 0.001  # of the trajectories; more mark a region that the chains do not enter
 MAX_ANNEALED_ERROR = 0.3  # of log Z; beyond it, too few paths overlap to give an error
 DISAGREEMENT = 4.5  # standard errors: rare by chance, even over a hundred iterations
+EVALUATIONS_PER_NUDGED = 300  # of the run, for each draw tested for noise: a hundredth of its cost
+MAX_MEAN_WOBBLE = 0.02  # of log density, which then shifts estimates by less than their errors
+COPIES = 16  # of a point, to tell a noisy likelihood from rounding
 
 
 class Circumstances(NamedTuple):
@@ -37,6 +43,15 @@ class Circumstances(NamedTuple):
     num_frozen: int  # how many of the last of them make up the result
     naive: bool
     divergences: int
+    automatic: bool  # whether `sample` chose the kernels and the sizes, or the user did
+
+    def cure(self, for_trainer: str, for_sample: str) -> str:
+        """Advice in terms of what the caller can set."""
+        return for_sample if self.automatic else for_trainer
+
+    @property
+    def longer(self) -> str:
+        return self.cure("Raise `max_iterations`.", RAISE_BUDGET)
 
 
 def reasons_for_doubt(run: Circumstances, result: Result) -> list[str]:
@@ -78,16 +93,15 @@ def _void(run: Circumstances, result: Result) -> str | None:
         return None
     return (
         "The fast form of the density differs from the model's own at the last draws, and the run"
-        " ended before they could be replaced. Let it run longer."
+        f" ended before they could be replaced. {run.longer}"
     )
 
 
 def _few_draws(run: Circumstances, result: Result) -> str | None:
     if result.ess >= MIN_ESS:
         return None
-    return (
-        f"The ESS is {result.ess:.1f}, too low for error bars to mean much. Use more particles, or"
-        " a start and kernels closer to the target."
+    return f"The ESS is {result.ess:.1f}, too low for error bars to mean much. " + run.cure(
+        "Use more particles, or a start and kernels closer to the target.", RAISE_BUDGET
     )
 
 
@@ -96,8 +110,9 @@ def _heavy_tail(run: Circumstances, result: Result) -> str | None:
         return None
     return (
         f"Pareto k is {result.pareto_k:.2f}: the proposal is too thin somewhere, so errors are"
-        " larger than stated. Try heavier tails (a wide Student-t kernel with a floor on its"
-        " weight), or reparameterise the model so that its posterior is closer to normal."
+        " larger than stated. "
+        + run.cure("Add a wide Student-t kernel with a floor on its weight", "Raise `ess`")
+        + ", or reparameterise the model so that its posterior is closer to normal."
     )
 
 
@@ -108,8 +123,9 @@ def _disagreement(run: Circumstances, result: Result) -> str | None:
     return (
         f"Batches disagree: iteration {odd.index} gave log Z = {odd.log_evidence:.3f} ±"
         f" {odd.log_evidence_se:.3f} against {result.log_evidence:.3f} ±"
-        f" {result.log_evidence_se:.3f} at the end, so some mass is being missed. Try more"
-        " particles, wider kernels, or `initial` points in every mode."
+        f" {result.log_evidence_se:.3f} at the end, so some mass is being missed. "
+        + run.cure("Try more particles or wider kernels", "Raise `search_effort`")
+        + ", or give `initial` points in every mode."
     )
 
 
@@ -169,6 +185,34 @@ def _rounding(run: Circumstances, result: Result) -> str | None:
     )
 
 
+def _lost_digits(run: Circumstances, result: Result) -> str | None:
+    """Noise that is too slight to be screened out, or borders mass that was."""
+    target = run.target
+    if target.discrete:
+        return None
+    count = min(max(result.num_evaluations // EVALUATIONS_PER_NUDGED, 4), DRAWS_FOR_THE_TARGET)
+    draws = result.particles[equal_weight_rows(result, count)]
+
+    def log_prob(points: torch.Tensor) -> torch.Tensor:
+        target.num_check_evaluations += len(points)
+        return target.log_prob(points)
+
+    moved = wobble(log_prob, draws, pairs=1, belts=count // MAX_BELT_STOPS)
+    if float(moved.clamp_max(1).mean()) < MAX_MEAN_WOBBLE:
+        return None
+    copies = draws[moved.argmax()].repeat(COPIES, 1)
+    if not log_prob(copies).std() < float(moved.max()) / 100:
+        return None  # a noisy likelihood moves with no nudge at all
+    cure = (
+        "Use dtype=torch.float64" if draws.dtype == torch.float32 else "Keep the prior from there"
+    )
+    return (
+        f"The log density has lost its digits at {describe_point(copies[0].tolist())}, where the"
+        f" posterior has mass: it moves by {float(moved.max()):.2g} when the last digits of the"
+        f" point do. {cure}, or rewrite the density so that it subtracts no huge numbers."
+    )
+
+
 def _failures_in_float32(run: Circumstances, result: Result) -> str | None:
     last = result.history[-1]
     if result.particles.dtype != torch.float32 or last.num_failures < 0.005 * last.num_particles:
@@ -181,17 +225,21 @@ def _failures_in_float32(run: Circumstances, result: Result) -> str | None:
 
 def _chains_disagree(run: Circumstances, result: Result) -> str | None:
     if not run.num_frozen:
-        return "The chains were still warming up. Let the run go on for longer."
+        return f"The chains were still warming up. {run.longer}"
     draws = result.particles.view(-1, result.num_chains, run.target.dim)
     if result.ess < MIN_ESS_PER_CHAIN * result.num_chains:
+        if result.ess > MIXING_ESS * result.num_chains or len(draws) < FEW_MOVES:
+            return (
+                f"The chains are too short: each gives {result.ess / result.num_chains:.1f}"
+                f" effective draws in {len(draws):,} moves. {run.longer}"
+            )
         return (
             f"The chains disagree: each gives {result.ess / result.num_chains:.1f} effective draws"
             f" in {len(draws):,} moves. The posterior may have several modes, a narrow neck, a"
-            " jump or no finite mass. Order exchangeable labels, name a parameter such as a change"
-            " point among the `globals`, use firmer priors, or raise the budget."
+            " jump or no finite mass. Order exchangeable labels, or use firmer priors."
         )
     if drift(draws) > MAX_DRIFT:
-        return "The chains were still drifting after their warm-up. Let the run go on for longer."
+        return f"The chains were still drifting after their warm-up. {run.longer}"
     return None
 
 
@@ -214,10 +262,10 @@ def _outweighed(run: Circumstances, result: Result) -> str | None:
 def _annealing_failed(run: Circumstances, result: Result) -> str | None:
     if result.log_evidence_se <= MAX_ANNEALED_ERROR:
         return None
-    return "Annealing has not pinned the evidence down. Let the run go on for longer."
+    return f"Annealing has not pinned the evidence down. {run.longer}"
 
 
-_OF_ALL = (_interrupted, _void, _few_draws, _rounding)
+_OF_ALL = (_interrupted, _void, _few_draws, _rounding, _lost_digits)
 _OF_WEIGHTS = (*_OF_ALL, _heavy_tail, _disagreement, _failures_in_float32)
 _CHECKS = {
     "mixture": (*_OF_WEIGHTS, _unreachable),

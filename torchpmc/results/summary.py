@@ -207,10 +207,6 @@ def _remarks(result: Record, hints: Mapping[str, str]) -> list[str]:
             f"The model is costly, so the run stopped at {result.ess:,.0f} effective draws."
             f" {hints['draws']}"
         )
-    if result.search_resolution is not None:
-        lines.append(
-            f"The search could see modes as small as {result.search_resolution:.1g} of the prior."
-        )
     if result.improper_priors and not math.isnan(result.log_evidence):
         lines.append(
             f"Improper prior on {listing(result.improper_priors)}: the evidence holds an arbitrary"

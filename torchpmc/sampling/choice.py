@@ -1,85 +1,104 @@
-"""Which method to begin with, and when to move on to another."""
+"""Which methods to try in turn, and when to move on to the next."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 from ..core.errors import PMCError
-from ..effects.choice import DENSE, NO_HIERARCHY
+from ..effects.hierarchy import Hierarchy, find_hierarchy
+from ..engine.state import Stream
 from . import tuning
 from .job import Job
 from .state import State
 
+# By what the Hessian's pattern shows. The mixture has a second turn if it made way too hopefully.
+TURNS = {
+    "nothing": ["mixture", "hamiltonian"],
+    "a small model or a regression": ["mixture", "conditional", "mixture", "hamiltonian"],
+    "a small linear hierarchy": ["conditional", "mixture", "hamiltonian"],
+    "a large hierarchy": ["conditional", "hamiltonian"],
+}
+
 
 def first_state(job: Job) -> State:
-    """Small targets begin with the mixture. Large ones are first tested for a hierarchy."""
-    if (
-        job.method not in ("auto", "mixture")
-        and job.budget.evaluations < tuning.MIN_GRADIENT_BUDGET
-    ):
+    """Read the model's structure, as far as gradients and the budget allow."""
+    target, forced = job.run.target, job.method not in ("auto", "mixture")
+    if forced and job.budget.evaluations < tuning.MIN_GRADIENT_BUDGET:
         raise PMCError(
             f'The method "{job.method}" cannot start within {job.budget.evaluations:,} evaluations.'
             f" Raise `max_evaluations` to {tuning.MIN_GRADIENT_BUDGET:,} or more."
         )
-    if job.method == "mixture" or (job.method == "auto" and job.run.target.dim <= tuning.SMALL_DIM):
-        return State("mixture")
-    evaluator = job.evaluator(1.0)
-    evaluator.choose_derivatives(job.like.new_zeros(job.run.target.dim))
-    if job.method != "auto":
-        return State(job.method, cost=evaluator.cost)
-    return State(
-        "conditional" if _can_move(job) and _has_gradients(job) else "mixture", cost=evaluator.cost
-    )
+    with job.stream(Stream.START):
+        state = State(["mixture" if job.method == "auto" else job.method], job.first_record())
+        job.time_trial()
+        if not forced and (target.dim < tuning.MIN_HIERARCHY_DIM or not _can_move(job)):
+            return state
+        evaluator = job.evaluator(1.0)
+        differentiable = evaluator.choose_derivatives(job.like.new_zeros(target.dim))
+        state = replace(state, cost=evaluator.cost)
+        if not (forced or differentiable):
+            return state
+        found = find_hierarchy(
+            target, job.gradient(), job.globals, state.record.points[:1].unbind()
+        )
+    hierarchy = None if isinstance(found, str) else found
+    if job.method == "auto":
+        turns = TURNS[_kind(hierarchy, target.dim)]
+        state = replace(state, methods=[each for each in turns if _serves(each, target.dim)])
+    return replace(state, hierarchy=hierarchy)
+
+
+def _kind(hierarchy: Hierarchy | None, dim: int) -> str:
+    if hierarchy is None:
+        return "nothing"
+    if hierarchy.is_dense(dim) and len(hierarchy.scales) < 2:
+        return "a small model or a regression"
+    if dim > tuning.SMALL_DIM:
+        return "a large hierarchy"
+    return "a small linear hierarchy" if hierarchy.linear else "a small model or a regression"
+
+
+def _serves(method: str, dim: int) -> bool:
+    if method == "mixture":
+        return dim <= tuning.MAX_MIXTURE_DIM
+    return method == "conditional" or dim >= tuning.MIN_HAMILTONIAN_DIM
 
 
 def reconsidered(job: Job, state: State) -> State:
-    """The state as it is, or with another method if the present one is not getting anywhere."""
-    if state.stalled and job.method != "auto":
-        if state.stage != "search":
-            return replace(state, stalled="")  # it goes on, and the checks have the last word
-        raise PMCError(
-            f'The method "{state.method}" does not suit this model: {state.stalled}. Name the'
-            " parameters that govern the effects in `globals`, or leave it and `method` out."
-        )
-    if job.method != "auto" or job.run.stop_reason or not (wanted := _next_method(job, state)):
-        return state
-    if wanted == "mixture" and state.stage == "search" and state.rounds:
-        return replace(state, method=wanted, stage="fit", stalled="")  # from where it was left
-    return replace(
-        state, method=wanted, stage="search", stalled="", tried=f"{state.tried} {wanted}"
-    )
+    """The state as it is, or with the next method if the present one is not getting anywhere."""
+    declined = bool(state.stalled) and state.stage == "search"
+    if declined and len(state.methods) == 1:
+        raise _unsuited(state.method, state.stalled)
+    if not declined and (
+        len(state.methods) == 1 or job.run.stop_reason or not _gives_way(job, state)
+    ):
+        return replace(state, stalled="")  # it goes on, and the checks have the last word
+    state = replace(state, methods=state.methods[1:], stalled="")
+    paused = state.method == job.run.state.method == "mixture" and job.run.proposal is not None
+    return replace(state, stage="fit" if paused else "search")
 
 
-def _next_method(job: Job, state: State) -> str | None:
-    dim = job.run.target.dim
-    if state.method == "conditional" and state.stalled:
-        may_be_normal = state.stalled in (NO_HIERARCHY, DENSE) and dim <= tuning.MAX_MIXTURE_DIM
-        if state.rounds and dim > tuning.BLIND_DIM:
-            may_be_normal &= job.run.history[-1].ess >= tuning.BLIND_ESS
-        return "mixture" if dim <= tuning.SMALL_DIM or may_be_normal else "hamiltonian"
-    if state.method != "mixture" or dim < tuning.MIN_HIERARCHY_DIM or not _struggles(state):
-        return None
-    if "conditional" not in state.tried.split():
-        wanted = "conditional"
-    elif dim >= tuning.MIN_HAMILTONIAN_DIM and _is_stuck(job, state):
-        wanted = "hamiltonian"
-    else:
-        return None
-    return wanted if _can_move(job) and _has_gradients(job) else None
+def _gives_way(job: Job, state: State) -> bool:
+    """Chains cannot weigh several modes, and are no use for a posterior without end."""
+    survey, successor = state.found, state.methods[1]
+    if survey.improper or survey.too_coarse or not _can_move(job):
+        return False
+    if survey.multimodal and successor == "hamiltonian":
+        return False
+    if state.method != "mixture":
+        return bool(state.stalled)
+    unfit = (state.stage == "fit" and state.rounds > 0) or (state.fresh and state.refits > 0)
+    if successor == "conditional":
+        return unfit or (state.stage == "fit" and survey.funnel > tuning.MAX_FUNNEL)
+    return unfit and _is_stuck(job, state)
 
 
 def _is_stuck(job: Job, state: State) -> bool:
     dim, last = job.run.target.dim, job.run.history[-1]
-    patience = tuning.MIXTURE_PATIENCE * (1 if dim > tuning.SMALL_DIM else 4)
+    patience = min(max(tuning.MIXTURE_PATIENCE // dim, 1), tuning.MAX_REFITS * 2 // 3)
     bar = min(tuning.HOPELESS_EFFICIENCY * dim, tuning.POOR_EFFICIENCY)
-    poor = last.ess < bar * last.num_particles
-    return (state.stage == "fit" and poor and state.rounds >= patience) or state.refits >= patience
-
-
-def _struggles(state: State) -> bool:
-    """Whether the mixture needs more work, and has one mode: chains cannot weigh several."""
-    unfit = (state.stage == "fit" and state.rounds > 0) or (state.fresh and state.refits > 0)
-    return unfit and not (state.multimodal or state.improper)
+    poor = state.stage == "fit" and last.ess < bar * last.num_particles
+    return (poor and state.rounds >= patience) or state.refits >= max(patience, 2)
 
 
 def _can_move(job: Job) -> bool:
@@ -87,10 +106,8 @@ def _can_move(job: Job) -> bool:
     return job.evaluations_left >= tuning.MIN_BUDGET_TO_MOVE
 
 
-def _has_gradients(job: Job) -> bool:
-    run = job.run
-    point = (
-        run.population.particles[:1] if run.state.batches else job.like.new_zeros(1, run.target.dim)
+def _unsuited(method: str, reason: str) -> PMCError:
+    return PMCError(
+        f'The method "{method}" does not suit this model: {reason}. Name the'
+        " parameters that govern the effects in `globals`, or leave it and `method` out."
     )
-    run.spend(1)
-    return run.target.log_prob_and_grad(point) is not None

@@ -6,24 +6,29 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..core.diagnostics import Iteration
-from ..core.ranks import Ranks
+from ..core.resampling import shuffled_indices
 from ..dynamics.gradient import CountedGradient
+from ..effects.kernel import Effects
 from ..engine.batch import Reuse
 from ..engine.markov import moves_of
-from ..engine.start import points_from, without_guide
+from ..engine.start import initial_mixture, initial_points, scattered, without_guide
 from ..engine.state import Stream
+from ..kernels import KernelMixture
 from ..results import Result
+from ..results.checks import EVALUATIONS_PER_NUDGED
 from ..training.run import Run
 from . import tuning
 from .evaluator import Budget, Evaluator
-from .marginal import LaplaceMarginal
-from .search.rounding import RoundingScreen
+from .marginal import Marginal
+from .record import Record
 from .state import State
 
 
@@ -40,13 +45,52 @@ class Job:
     method: str = "auto"
     globals: Sequence[str | int] | None = None
     evidence: bool = True  # whether to spend on log Z where that costs extra
+    elastic: bool = False  # whether the budget of evaluations is the default, which may stretch
 
     def __post_init__(self) -> None:
-        self._screen: RoundingScreen | None = None
-        self._cost = 0
+        self._cost, self._stretch = 0, 1.0
         self._pace = math.inf  # evaluations a second, in the last iteration
         self._deadline = math.inf  # the count of evaluations at which the time should run out
         self._chain_cost = 0.0  # evaluations of any kind for each effective draw of Markov chains
+
+    @cached_property
+    def hint(self) -> KernelMixture | None:
+        """`initial`, if it says where to look rather than where there is mass."""
+        with self.stream(Stream.START):
+            initial = without_guide(self.initial, self.run.target)
+        if isinstance(initial, (Distribution, KernelMixture)):
+            return initial_mixture(initial, self.run.target.dim, self.like)
+        return None
+
+    def first_record(self) -> Record:
+        """`initial`, if it is points or an earlier result's draws."""
+        dim, initial = self.run.target.dim, self.initial
+        if initial is None or self.hint is not None:
+            return Record.at(self.like.new_empty(0, dim))
+        most = max(1, min(tuning.MAX_GIVEN, self.budget.evaluations // 8))
+        if isinstance(initial, Result):
+            rows = shuffled_indices(
+                initial.log_weights.to(self.like.device), min(most, tuning.MAX_GIVEN // 4)
+            )
+            initial = initial.particles.to(self.like.device)[rows]
+        points = initial_points(initial, dim, self.like)
+        return Record.at(points[torch.randperm(len(points), device=points.device)[:most]])
+
+    def earlier(self, method: str, effects: Effects | None = None) -> KernelMixture | None:
+        """The proposal of a result given as `initial`, if this method can draw from it."""
+        if not isinstance(self.initial, Result) or self.initial.method != method:
+            return None
+        proposal = self.initial.proposal.snapshot().to(self.like)
+        return (
+            proposal
+            if effects is None or proposal.sample(1, seed=0).shape[1] == len(effects.split.columns)
+            else None
+        )
+
+    def proposed(self, points: Tensor) -> Tensor:
+        """Whole points as the mixture sees them."""
+        effects = self.run.state.effects
+        return (points if effects is None else points[:, effects.split.columns]).to(self.like)
 
     @property
     def like(self) -> Tensor:
@@ -71,12 +115,22 @@ class Job:
         return 1.0 if effects is None else effects.cost
 
     @property
+    def draw_effort(self) -> float:
+        """The same with the work on a Hessian, which may be far more than its evaluations."""
+        effects = self.run.state.effects
+        if effects is None or effects.nodes:
+            return self.draw_cost
+        return max(effects.cost, effects.newton_cost(self.gradient()) + effects.annealing_steps)
+
+    @property
     def goal(self) -> float:
         """The ESS to reach: the user's, or else the default as far as its cost is bearable."""
         if self.ess is not None:
             return self.ess
         cost = (
-            self._chain_cost if self.run.state.chains else self.draw_cost / tuning.USUAL_EFFICIENCY
+            self._chain_cost
+            if self.run.state.chains
+            else self.draw_effort / tuning.USUAL_EFFICIENCY
         )
         bearable = tuning.BEARABLE_WORK / max(self.work, tuning.MIN_WORK) / max(cost, 1)
         bearable = min(bearable, tuning.BEARABLE_NUMBERS / self.run.target.dim)
@@ -85,8 +139,14 @@ class Job:
     @property
     def evaluations_left(self) -> float:
         """What both budgets still allow."""
-        reserve = min(2 * self.run.target.check_reserve, self.budget.evaluations // 2)
-        return min(self.budget.evaluations - reserve, self._deadline) - self.run.num_evaluations
+        total = self.budget.evaluations * self._stretch
+        reserve = 2 * self.run.target.check_reserve + 6 * total / EVALUATIONS_PER_NUDGED + 32
+        return min(total - min(reserve, total // 2), self._deadline) - self.run.num_evaluations
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether the budgets leave nothing to spare."""
+        return min(self.budget.evaluations, self._deadline) < tuning.SMALL_BUDGET
 
     @property
     def allowance(self) -> float:
@@ -104,48 +164,43 @@ class Job:
     def evaluator(self, share: float) -> Evaluator:
         """The target for work between iterations, which may use this share of what is left."""
         budget = Budget(int(share * self.evaluations_left), share * self.budget.seconds_left)
-        evaluator = Evaluator(self.run.target, self.like, self.run.ranks, budget, self.run.spend)
-        evaluator.screen = self._screen
-        return evaluator
+        return Evaluator(self.run.target, self.like, self.run.ranks, budget, self.run.spend)
 
     def heed(self, state: State) -> None:
-        """Apply to the run what the search found out about the target's evaluations."""
-        plan, self._cost = self.run.plan, state.cost
-        if state.costly and self.reuse is None:
+        """Apply to the run what has been found out about the target's evaluations."""
+        plan = replace(self.run.plan, screen=not state.found.noise)
+        self._cost, self._stretch = state.cost, state.stretch if self.elastic else 1.0
+        if state.found.frugal and self.reuse is None:
             plan = replace(plan, reuse=Reuse(tuning.POOLED_ROUNDS, estimates=True))
-        if state.prior_box is not None:
-            self._screen = RoundingScreen(state.prior_box.to(self.like.device), state.ceiling)
-            plan = replace(plan, screen=self._screen.__call__)
         self.run.plan = plan
 
-    def marginal_evaluator(
-        self, share: float, tolerance: float = tuning.CHECK_TOLERANCE
-    ) -> Evaluator:
-        """The same for what the mixture draws, to this `tolerance` of Newton's method."""
-        if (effects := self.run.state.effects) is None:
-            return self.evaluator(share)
-        budget = Budget(int(share * self.allowance / 2), share * self.budget.seconds_left)
-        marginal = LaplaceMarginal(effects, self.gradient(), tolerance)
-        evaluator = Evaluator(marginal, self.like, Ranks(), budget)
-        evaluator.peers = self.run.ranks
+    def time_trial(self) -> None:
+        """If evaluations are so slow that one batch could spend the time, plan by their pace."""
+        size, target = 1, self.run.target
+        while self.budget.seconds < math.inf and size <= min(
+            tuning.MAX_GIVEN, self.evaluations_left / 20
+        ):
+            started = self.budget.elapsed
+            self.evaluator(1.0).heights(scattered(size, target.dim, self.like) / 4)
+            seconds = self.budget.elapsed - started
+            if size > 1 and self.run.ranks.any(seconds > tuning.TRIAL_SHARE * self.budget.seconds):
+                self._pace = size / seconds / 2  # the result's values take a run each too
+                more = self.run.ranks.from_main(lambda: self._pace * self.budget.seconds_left)
+                self._deadline = self.run.num_evaluations + max(more, tuning.MIN_BUDGET)
+                return
+            size *= 4
+
+    def checker(self, share: float) -> Evaluator:
+        """The evaluator of what the mixture draws."""
+        if (effects := self.run.state.effects) is not None:
+            return Marginal(self.evaluator(share), effects, tuning.CHECK_TOLERANCE, remembers=False)
+        evaluator = self.evaluator(share)
+        evaluator.noisy = not self.run.plan.screen
         return evaluator
 
     def gradient(self) -> CountedGradient:
         """The target's gradient for work between iterations, at points that all ranks hold."""
         return CountedGradient(self.run.target, self.run.ranks, self.run.spend)
-
-    def starting_points(self, count: int) -> Tensor | None:
-        """Points from the latest draws, or else from `initial`, if there are any."""
-        run = self.run
-        if run.state.batches:
-            batch = run.population
-            # Their weights are uneven, or the method would not be starting, so rank them instead.
-            rows = batch.all_log_weights.topk(min(count, (len(batch) + 1) // 2)).indices
-            return run.ranks.gather(batch.particles, len(batch))[rows].double()
-        if self.initial is None:
-            return None
-        initial = without_guide(self.initial, run.target)
-        return points_from(initial, count, run.target.dim, self.like).double()
 
     def stream(self, use: Stream, shared: bool = True) -> AbstractContextManager[None]:
         return self.run.plan.stream(self.run.state.index, use, shared)
@@ -172,9 +227,10 @@ class Job:
         """The doubt about a result that a budget or a callback stopped short of the goal."""
         if result.ess >= self.goal or result.stop_reason in ("costly", "not_mixing", "interrupted"):
             return ()
+        limit = "max_seconds" if result.stop_reason == "max_seconds" else "max_evaluations"
         return (
             f"The ESS is {result.ess:,.0f}, short of the goal of {self.goal:,.0f} (stopped by"
-            f" {result.stop_reason}). Raise the budget, lower `ess`, or reparameterise the model.",
+            f" {result.stop_reason}). Raise `{limit}`, lower `ess`, or reparameterise the model.",
         )
 
     def stop_if_spent(self) -> None:

@@ -1,4 +1,4 @@
-"""The globals' own density, with the effects integrated out by Laplace's method."""
+"""The landscape of the globals, with the effects integrated out."""
 
 from __future__ import annotations
 
@@ -9,97 +9,100 @@ import torch
 from torch import Tensor
 
 from ..dynamics.gradient import CountedGradient
-from ..effects.kernel import Effects
-from ..targets import BaseTarget
+from ..effects.kernel import FAR_STEPS, Effects, Fitted
+from ..effects.laplace import MAX_NEWTON_STEPS
 from . import tuning
-from .search.rounding import is_steady
+from .evaluator import Evaluator
 
 
-class LaplaceMarginal(BaseTarget):
-    """A target on the globals, for the search and the MCMC check. It is never used for weights.
+class Marginal(Evaluator):
+    """For the search and the MCMC check. It is never used for weights.
 
-    Newton's method starts from the predictor or, once `remember` has been called, from the mode at
-    the nearest point seen so far.
+    The effects start from their mode at the nearest point seen so far, or else from the predictor.
     """
 
-    def __init__(self, effects: Effects, gradient: CountedGradient, tolerance: float) -> None:
-        super().__init__()
-        self.effects, self.gradient = replace(effects, tolerance=tolerance), gradient
-        self._seen = effects.predictor.centre[None][:0]
-        self._modes = effects.scales[None][:0]
-        self._best = self._trusted = -math.inf
+    precision, longest_step = tuning.MARGINAL_PRECISION, tuning.MARGINAL_STEP
 
-    @property
-    def dim(self) -> int:
-        return len(self.effects.split.columns)
-
-    @property
-    def cost(self) -> int:
-        return int(
-            self.effects.cost
-            * (self.gradient.target.cost + tuning.WORK_PER_DIM * self.gradient.target.dim)
+    def __init__(
+        self, whole: Evaluator, effects: Effects, tolerance: float, remembers: bool = True
+    ) -> None:
+        super().__init__(whole.target, whole.like, whole.ranks, whole.budget, whole.count)
+        self.effects = replace(effects, tolerance=tolerance)
+        self.gradient = CountedGradient(whole.target, whole.ranks, self.count)
+        self.columns, self.unit, self.has_gradients = (
+            effects.split.columns,
+            max(effects.cost, tuning.MIN_UNIT),
+            False,
         )
+        self.cost = int(
+            self.unit * (whole.cost / whole.unit + tuning.WORK_PER_DIM * self.target.dim)
+        )
+        self.difference, self.ceiling = (
+            tuning.MARGINAL_DIFFERENCE,
+            -math.inf if remembers else math.inf,
+        )
+        self._remembers = remembers
+        self._seen = whole.like.new_empty(0, self.target.dim)
 
-    @property
-    def improper_priors(self) -> tuple[str, ...]:
-        return self.gradient.target.improper_priors
+    def whole(self, points: Tensor) -> Tensor:
+        points = points.to(self.like)
+        return self.effects.joined(points, self.fitted(points).mean).double()
 
-    def draw_prior(self, n: int) -> Tensor | None:
-        target, parts = self.gradient.target, []
-        size = max(1, tuning.MAX_BATCH_NUMBERS // target.dim)
-        for start in range(0, max(n, 1), size):
-            if (draws := target.draw_prior(min(size, n - start))) is None:
+    def start_near(self, whole: Tensor) -> Tensor:
+        self._remember(whole.to(self.like))
+        return whole[:, self.columns]
+
+    def draw_prior(self, count: int) -> Tensor | None:
+        parts, size = [], max(1, tuning.MAX_BATCH_NUMBERS // self.target.dim)
+        for start in range(0, max(count, 1), size):
+            if (draws := self.target.draw_prior(min(size, count - start))) is None:
                 return None
-            parts.append(draws[:, self.effects.split.columns])
+            parts.append(draws[:, self.columns])
         return torch.cat(parts)
 
-    def log_prob(self, x: Tensor) -> Tensor:
-        return torch.cat([self._log_prob(chunk) for chunk in x.split(self.effects.chunk_size)])
-
-    def log_prob_and_grad(self, x: Tensor) -> None:
+    def log_prior(self, points: Tensor) -> None:
         return None
 
-    def remember(self, x: Tensor, modes: Tensor) -> None:
-        kept = max(tuning.REMEMBERED_MODES, len(x))
-        self._seen = torch.cat([self._seen, x])[-kept:]
-        self._modes = torch.cat([self._modes, modes])[-kept:]
+    def choose_derivatives(self, point: Tensor) -> bool:
+        return False
 
-    def start_for(self, x: Tensor) -> Tensor:
-        """Effects from which Newton's method reaches the mode at each of `x` soon."""
+    def fitted(self, points: Tensor, starts: Tensor | None = None) -> Fitted:
+        """The effects at each point. Those that have no density at their start try zero."""
+        steps = MAX_NEWTON_STEPS if len(self._seen) or not self._remembers else FAR_STEPS
+        starts = self._start_for(points) if starts is None else starts
+        found = self.effects.fitted(self.gradient, points, starts, steps)
+        if len(self._seen) and len(rows := torch.nonzero(found.log_mass.isinf())[:, 0]):
+            again = self.effects.fitted(
+                self.gradient, points[rows], self._near_zero(len(rows)), steps
+            )
+            found = Fitted(*(a.index_copy(0, rows, b) for a, b in zip(found, again, strict=True)))
+        return found._replace(log_mass=found.log_mass.nan_to_num(-math.inf, -math.inf, -math.inf))
+
+    def _log_prob(self, flat: Tensor) -> Tensor:
+        if not len(flat):
+            return flat.new_empty(0, dtype=torch.float64)
+        found = self.fitted(flat)
+        if self._remembers:
+            self._remember(self.effects.joined(flat, found.mean)[found.log_mass.isfinite()])
+        return found.log_mass.double()
+
+    def _raise_ceiling(self, point: Tensor, height: float) -> None:
+        """Newton's differences follow the widths of the effects at the best point."""
+        scales = self.fitted(point[None]).curvatures[0].rsqrt()
+        scales = scales.where(scales.isfinite() & (scales > 0), self.effects.scales)
+        self.ceiling, self.effects = height, replace(self.effects, scales=scales)
+
+    def _near_zero(self, count: int) -> Tensor:
+        """Equal effects are often a singularity."""
+        return (self.effects.split.effects.to(self.like).sin() / 10).repeat(count, 1)
+
+    def _remember(self, whole: Tensor) -> None:
+        self._seen = torch.cat([self._seen, whole])[-max(tuning.REMEMBERED_MODES, len(whole)) :]
+
+    def _start_for(self, points: Tensor) -> Tensor:
         if not len(self._seen):
-            return self.effects.predictor(x)
-        return self._modes[torch.cdist(x, self._seen).nan_to_num(math.inf).argmin(1)]
-
-    def _log_prob(self, x: Tensor) -> Tensor:
-        normal = self.effects.normal(self.gradient, x, self.start_for(x))
-        normal = normal._replace(log_mass=self._screened(x, normal.mean, normal.log_mass))
-        if len(self._seen) and (kept := normal.converged & normal.log_mass.isfinite()).any():
-            self.remember(x[kept], normal.mean[kept])
-            top, row = normal.log_mass.where(kept, -math.inf).max(0)
-            if top > self._best:
-                scales = normal.curvatures[row].rsqrt()
-                scales = scales.where(scales.isfinite() & (scales > 0), self.effects.scales)
-                self._best, self.effects = float(top), replace(self.effects, scales=scales)
-        return normal.log_mass
-
-    def _screened(self, x: Tensor, modes: Tensor, log_mass: Tensor) -> Tensor:
-        """-inf for a new height that is rounding noise, as Beta(a, b) gives at a + b = 1e20."""
-        far = x.abs().amax(1) > tuning.FAR_GLOBAL
-        trusted = max(self._trusted, float(log_mass.masked_fill(far, -math.inf).max()))
-        rows = (log_mass > trusted + tuning.SETTLED_HEIGHT).nonzero()[:, 0]
-        if len(rows):
-            points = self.effects.joined(x[rows], modes[rows])
-            # If the highest is sound, the others cannot displace it.
-            if not self._steady(points[log_mass[rows].argmax(), None]):
-                log_mass = log_mass.index_fill(0, rows[~self._steady(points)], -math.inf)
-        self._trusted = max(trusted, float(log_mass.max()))
-        return log_mass
-
-    def _steady(self, points: Tensor) -> Tensor:
-        return is_steady(lambda each: self.gradient(each)[0], points, self.gradient(points)[0])
-
-    def _prepare(self, chunk_limit: int | None) -> None:
-        """It is made from a bound target."""
-
-    def _values(self, x: Tensor) -> dict[str, Tensor]:
-        return {"x": x}
+            return (
+                self._near_zero(len(points)) if self._remembers else self.effects.predictor(points)
+            )
+        nearest = torch.cdist(points, self._seen[:, self.columns]).nan_to_num(math.inf).argmin(1)
+        return self._seen[nearest][:, self.effects.split.effects]

@@ -22,6 +22,7 @@ from ..training.run import Run
 from . import choice, conditional, hamiltonian, mixture, tuning
 from .evaluator import Budget
 from .job import Job
+from .review import review
 from .state import State
 
 
@@ -39,9 +40,6 @@ class Method(Protocol):
 
     def draw(self, job: Job, state: State) -> State:
         """Take one more iteration for the estimates, or stop the run."""
-
-    def review(self, job: Job, state: State, result: Result) -> Result:
-        """Add to the result what only this method knows, such as reasons for doubt."""
 
 
 METHODS: dict[str, Method] = {
@@ -118,10 +116,10 @@ def sample(
             raise PMCError(f"{name} must be True, False or None, not {value!r}.")
     if not isinstance(evidence, bool):
         raise PMCError(f"evidence must be True or False, not {evidence!r}.")
-    if max_evaluations is None:
+    if elastic := max_evaluations is None:
         least = tuning.MIN_DEFAULT_BUDGET * max(1, search_effort)
         max_evaluations = int(max(least, tuning.EVALUATIONS_PER_DRAW * goal))
-    evaluations = whole_number("max_evaluations", max_evaluations, minimum=100)
+    evaluations = whole_number("max_evaluations", max_evaluations, minimum=tuning.MIN_BUDGET)
     budget = Budget(evaluations, math.inf if max_seconds is None else max_seconds)
     pooling = Reuse(tuning.POOLED_ROUNDS, estimates=bool(reuse))
     settings = {
@@ -140,10 +138,21 @@ def sample(
     with options.open_run(target, None, settings, feasible, reuse=pooling) as run:
         given = None if ess is None else goal
         job = Job(
-            run, given, budget, initial, float(search_effort), reuse, method, globals, evidence
+            run,
+            given,
+            budget,
+            initial,
+            float(search_effort),
+            reuse,
+            method,
+            globals,
+            evidence,
+            elastic,
         )
-        state = _run_stages(job, State(**run.memory) if run.memory else choice.first_state(job))
-        return run.result(partial(METHODS[state.method].review, job, state))
+        state = _run_stages(
+            job, State.unpacked(run.memory) if run.memory else choice.first_state(job)
+        )
+        return run.result(partial(review, job, state))
 
 
 @torch.no_grad()
@@ -156,20 +165,20 @@ def _run_stages(job: Job, state: State) -> State:
         match state.stage:
             case "search":
                 state = method.search(job, state)
-                job.heed(state)
             case "fit":
                 state = method.fit(job, state)
             case "check":
                 state = method.check(job, state)
             case "draw":
                 state = method.draw(job, state)
+        job.heed(state)
         # Once the mass is found, and at the end, the density is compared with the model's own.
         found = (run.stage, state.stage) == ("fit", "check")
         if (found or run.stop_reason in ("ess", "costly")) and not run.verify():
-            state, run.stop_reason = state.anew(), None
+            state, run.stop_reason = state.void(), None
         else:
             state = choice.reconsidered(job, state)
-            run.save(vars(state))
+            run.save(state.packed())
             job.stop_if_spent()
     return state
 

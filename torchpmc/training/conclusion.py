@@ -18,6 +18,8 @@ from ..kernels import KernelMixture
 from ..results import Result
 from ..targets import BaseTarget
 
+MAX_FAILED_MASS = 5e-4  # a twentieth of the default error of log Z
+
 
 def conclude(
     state: State,
@@ -76,9 +78,8 @@ def conclude(
 
 
 def warn_about(result: Result, state: State) -> None:
-    """Warn of failed draws that count, of the notes, and of a result that is not reliable."""
-    counted = result.history[-state.num_frozen :]  # all of them, if none is frozen
-    if state.num_failures and (not state.num_frozen or any(each.num_failures for each in counted)):
+    """Warn of failed draws that matter, of the notes, and of a result that is not reliable."""
+    if state.num_failures and (state.failed_mass > MAX_FAILED_MASS or result.reasons):
         warn(
             f"The log density was NaN or failed at {state.num_failures:,} points, such as"
             f" {describe_point(state.failed_point)}. They were given zero weight, which is"

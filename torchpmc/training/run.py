@@ -243,7 +243,11 @@ class Run:
     @property
     def _checks_spent(self) -> int:
         """The evaluations of the target's own checks, which count where there is a budget."""
-        return self.target.num_check_evaluations if "max_evaluations" in self.settings else 0
+        return self.target.num_check_evaluations if self._automatic else 0
+
+    @property
+    def _automatic(self) -> bool:
+        return "max_evaluations" in self.settings
 
     def _callbacks(self, saving: bool) -> list[Any]:
         return [each for each in self.callbacks if each.saves_the_others == saving]
@@ -256,7 +260,7 @@ class Run:
         valid = self.history[state.valid_from :]
         frozen = 0 if pooled and state.chains is None else state.num_frozen
         divergences = 0 if state.chains is None else state.chains.divergences
-        facts = Circumstances(self.target, valid, frozen, plan.naive, divergences)
+        facts = Circumstances(self.target, valid, frozen, plan.naive, divergences, self._automatic)
         with plan.stream(state.index, Stream.CONCLUDE, shared=True):
             stop_reason = self.stop_reason or "running"
             result = conclude(state, self.target, self.proposal, plan, self.history, stop_reason)

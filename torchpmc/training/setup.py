@@ -12,7 +12,7 @@ from ..adaptation import MinimumVariance, MixtureWeights
 from ..core.errors import PMCError
 from ..dynamics.chains import Chains
 from ..dynamics.gradient import CountedGradient
-from ..effects.choice import find_splits
+from ..effects.hierarchy import find_hierarchy
 from ..effects.kernel import Effects
 from ..effects.settings import ConditionalNormal
 from ..engine import start
@@ -66,12 +66,12 @@ def _check_chains(effects: ConditionalNormal | None, run: Run) -> None:
 def _split(effects: ConditionalNormal, run: Run) -> int:
     """Give the run its conditional kernel. Returns the number of global coordinates."""
     with run.plan.stream(0, Stream.START, shared=True), torch.no_grad():
-        splits = find_splits(
+        found = find_hierarchy(
             run.target, CountedGradient(run.target, run.ranks, run.spend), effects.globals
         )
-    if isinstance(splits, str):
-        raise PMCError(f"ConditionalNormal cannot split this model: {splits}. Name its `globals`.")
-    split = splits[0]
+    if isinstance(found, str):
+        raise PMCError(f"ConditionalNormal cannot split this model: {found}. Name its `globals`.")
+    split = found.split(run.target.dim, found.options[0])
     dim, kernels = len(split.columns), run.proposal.kernels
     laws = [kernel.law for kernel in kernels if isinstance(kernel, LawKernel)]
     fitting = all(law.shape in ((), (dim,)) for law in laws) and any(

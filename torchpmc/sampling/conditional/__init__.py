@@ -1,7 +1,6 @@
-"""The method "conditional": the mixture draws the globals, and a normal given them the effects."""
+"""The method "conditional": the mixture draws the globals, and a kernel given them the effects."""
 
-from ..mixture import review
 from .search_stage import search
 from .stages import check, draw, fit
 
-__all__ = ["check", "draw", "fit", "review", "search"]
+__all__ = ["check", "draw", "fit", "search"]

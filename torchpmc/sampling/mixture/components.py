@@ -21,12 +21,31 @@ Components = dict[str, tuple[Ellipse, float]]
 
 def first_mixture(findings: Findings, earlier: KernelMixture | None, like: Tensor) -> Components:
     """A fitted and a defensive component at each mode, beside broad ones in case modes mislead."""
+    dim = findings.spread.shape[1]
+    parts = _on_modes(findings, min(300.0, 10.0 + 2 * dim), tuning.DEFENSIVE_WIDTH, earlier, like)
+    if "mode0" in parts:
+        (loc, tril, _), heavy = parts["mode0"][0], like.new_tensor(tuning.DEFENSIVE_DF)
+        parts["halo"] = Ellipse(loc, tuning.HALO_WIDTH * tril, heavy), tuning.HALO_SHARE
+    broad = broad_distribution(findings.spread.to(like), dim, like)
+    parts["broad"] = Ellipse(broad.loc, broad.scale_tril, broad.df), tuning.BROAD_SHARE
+    return parts
+
+
+def globals_mixture(findings: Findings, earlier: KernelMixture | None, like: Tensor) -> Components:
+    """Far draws of the globals cost many Newton steps, and the ladders have looked there."""
+    df = max(tuning.MAX_FITTED_DF, findings.spread.shape[1])
+    return _on_modes(findings, df, 2.0, earlier, like)
+
+
+def _on_modes(
+    findings: Findings, degrees: float, width: float, earlier: KernelMixture | None, like: Tensor
+) -> Components:
     modes, dim = findings.modes.extend(findings.clusters), findings.spread.shape[1]
     # Laplace's masses are rough, so light modes get more than their estimate.
     shares = (findings.modes.log_masses.clamp_min(-1e300) / 2).softmax(0)
     shares = torch.cat([0.9 * shares + 0.1 / len(shares), findings.clusters.log_masses.softmax(0)])
     shares /= shares.sum()
-    df, heavy = like.new_tensor(min(300.0, 10.0 + 2 * dim)), like.new_tensor(tuning.DEFENSIVE_DF)
+    df, heavy = like.new_tensor(degrees), like.new_tensor(tuning.DEFENSIVE_DF)
     locs, trils = modes.points.to(like), triangular(modes.frames).to(like)
     defended = (modes.smooth & (modes.smooth.sum() <= tuning.MAX_DEFENDED)).tolist()
     parts: Components = {}
@@ -34,12 +53,8 @@ def first_mixture(findings: Findings, earlier: KernelMixture | None, like: Tenso
         if usable(tril):
             parts[f"mode{index}"] = Ellipse(loc, tril, df), tuning.MODES_SHARE * share
             if defended[index]:
-                wide = Ellipse(loc, tuning.DEFENSIVE_WIDTH * tril, heavy)
+                wide = Ellipse(loc, width * tril, heavy)
                 parts[f"defensive{index}"] = wide, tuning.DEFENSIVE_SHARE * share
-    if "mode0" in parts:
-        parts["halo"] = Ellipse(locs[0], tuning.HALO_WIDTH * trils[0], heavy), tuning.HALO_SHARE
-    broad = broad_distribution(findings.spread.to(like), dim, like)
-    parts["broad"] = Ellipse(broad.loc, broad.scale_tril, broad.df), tuning.BROAD_SHARE
     if earlier is not None:
         known = [part for part in components_of(earlier, dim).values() if part[1] > 0]
         for index, (ellipse, weight) in enumerate(known):

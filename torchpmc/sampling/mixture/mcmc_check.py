@@ -77,6 +77,11 @@ def mcmc_check(
             accept = (ratio >= floor) & (torch.rand_like(level).log() < level - heights)
             points = trial.where(accept[:, None], points)
             heights, ratios = level.where(accept, heights), ratio.where(accept, ratios)
+        if len(rows := torch.nonzero(ratios > limit)[:, 0]):  # rounding noise would pass for mass
+            sound = torch.ones_like(accept).index_copy(0, rows, evaluator.is_sound(points[rows]))
+            if not sound.any():
+                break
+            points, heights, ratios, masses = (x[sound] for x in (points, heights, ratios, masses))
         trail.append((points, heights))
         missed = max(missed, float(masses[ratios > limit].exp().sum()))
         if leg >= patience and ratios.max() < limit - (1.5 if leg else 2.5):

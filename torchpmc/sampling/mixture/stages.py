@@ -7,13 +7,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ...core.diagnostics import pareto_k, tail_is_too_heavy, weight_statistics
+from ...core.resampling import shuffled_indices
 from ...core.weights import log_total
 from ...engine.bookkeeping import estimating_batches, pooled_population
 from ...engine.state import Stream
 from ...results.checks import MIN_ESS, disagreeing
 from .. import tuning
+from ..evaluator import Evaluator
 from ..job import Job
 from ..state import State
 from .growth import GrowingEM
@@ -38,7 +41,8 @@ def fit(job: Job, state: State) -> State:
     """One round of EM on the pooled draws."""
     run = job.run
     wanted = max(
-        min(tuning.FIRST_ROUND, tuning.MIN_CHECKED_BATCH + job.goal / 2) / math.sqrt(job.draw_cost),
+        min(tuning.FIRST_ROUND, tuning.MIN_CHECKED_BATCH + job.goal / 2)
+        / math.sqrt(job.draw_effort),
         tuning.DRAWS_PER_DIM * job.dim,
         tuning.DRAWS_PER_COMPONENT * len(run.proposal),
     )
@@ -54,12 +58,12 @@ def check(job: Job, state: State) -> State:
     if state.fresh:
         efficiency = max(each.ess / each.num_particles for each in run.history[-3:])
         half = min(job.goal / 2, tuning.MAX_CHECKED_ESS) / max(efficiency, tuning.GOOD_EFFICIENCY)
-        half /= math.sqrt(job.draw_cost)
+        half /= math.sqrt(job.draw_effort)
         job.iterate(min(max(tuning.MIN_CHECKED_BATCH, half), job.allowance / 2), afresh=True)
         state = replace(state, fresh=False, checks=0)
     else:
         job.iterate(_still_wanted(job, _tally(job)))
-    if state.improper:
+    if state.found.improper:
         return _drawing(job, state)
     state, report = _checked_by_mcmc(job, state)
     # After one failed check, a single clean one may be luck.
@@ -83,7 +87,7 @@ def _drawing(job: Job, state: State) -> State:
 def _stop_at_goal(job: Job, state: State) -> bool:
     tally = _tally(job)
     compared = tally.num_batches > 1 or job.allowance < tuning.MIN_LAST_BATCH
-    if state.improper:
+    if state.found.improper:
         job.run.stop("improper")
     elif tally.ess >= _goal(job, tally) and compared:
         job.stop_at_goal(tally.ess)
@@ -103,7 +107,7 @@ def _fitted_enough(job: Job, state: State) -> bool:
     """Whether more adaptation would cost more than it saves."""
     run, last = job.run, job.run.history[-1]
     efficiency = last.ess / last.num_particles
-    most = 2 if state.improper else tuning.MAX_ROUNDS
+    most = 2 if state.found.improper else tuning.MAX_ROUNDS
     # A scale's tail toward zero takes a second round to reach, which is cheaper than a refit.
     good = tuning.GOOD_EFFICIENCY if job.draw_cost == 1 or state.rounds > 1 else tuning.GOOD_AT_ONCE
     if efficiency >= good or state.rounds >= most:
@@ -139,20 +143,39 @@ def _checked_by_mcmc(job: Job, state: State) -> tuple[State, Report | None]:
     # One draw of this weight would move the final estimates by about their standard error.
     limit = math.sqrt(max(job.goal, 1e4) * (1 - efficiency)) / efficiency
     points, log_weights = run.ranks.gather(batch.proposed, len(batch)), batch.all_log_weights
-    if batch.log_laplace is not None:
-        heights = run.ranks.gather(batch.log_laplace, len(batch))
-        log_weights = (heights - run.proposal.log_prob(points)).where(
-            log_weights > -math.inf, -math.inf
-        )
-    log_limit = float(log_total(log_weights)) + math.log(limit / len(batch))
-    evaluator = job.marginal_evaluator(0.5)
+    evaluator, thrift = job.checker(0.5), min(math.sqrt(job.draw_effort), tuning.MAX_CHECK_THRIFT)
     with job.stream(Stream.CHECK):
-        thrift = min(math.sqrt(job.draw_cost), tuning.MAX_CHECK_THRIFT)
+        if batch.log_laplace is not None:
+            heights = run.ranks.gather(batch.log_laplace, len(batch)).where(
+                log_weights > -math.inf, -math.inf
+            )
+            log_weights = _reweighed(evaluator, points, heights, run.proposal.log_prob(points))
+        log_limit = float(log_total(log_weights)) + math.log(limit / len(batch))
         report = mcmc_check(evaluator, run.proposal, points, log_weights, log_limit, thrift)
     if evaluator.cut_short:  # what it found counts, but it has not passed
         return replace(state, missed=max(state.missed, report.missed)), None
     missed = state.missed + (report.missed - state.missed) / (state.checks + 1)
     return replace(state, checks=state.checks + 1, missed=missed), report
+
+
+def _reweighed(evaluator: Evaluator, points: Tensor, heights: Tensor, log_q: Tensor) -> Tensor:
+    """Log weights of the globals by the check's own heights, as a draw's are only a by-product.
+
+    The heaviest draws get theirs. The others are shifted by the usual difference.
+    """
+    logs = (heights - log_q).double()
+    count = max(1, min(tuning.NUM_CHAINS // 4, int(logs.isfinite().sum())))
+    if not evaluator.affords(2 * count):
+        return logs
+    heavy, usual = logs.topk(count).indices, shuffled_indices(logs, count)
+    rows = torch.cat([heavy, usual])
+    own = evaluator.heights(points[rows]) - log_q[rows]
+    shifted = logs + (own - logs[rows])[count:].median().nan_to_num(0.0, 0.0, 0.0)
+    return (
+        shifted.clamp_max(own[:count].max()).index_copy(0, heavy, own[:count])
+        if own[:count].isfinite().any()
+        else shifted
+    )
 
 
 def _refitted(job: Job, state: State, report: Report | None = None) -> State | None:

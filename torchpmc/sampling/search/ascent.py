@@ -43,31 +43,36 @@ def ascend(evaluator: Evaluator, active: Peaks, known: Peaks, tethered: bool = F
     stalls, pace = torch.zeros_like(radius), torch.zeros_like(radius)
     tether = known.distances(active.points).amin(0) / 4 if tethered else torch.zeros_like(radius)
     lengths = radius.new_tensor(tuning.STEP_LENGTHS)
+    period = 1 if evaluator.unit == 1 else 1 + min(evaluator.dim // 4, tuning.MAX_STALLS)
     for steps_left in reversed(range(tuning.MAX_STEPS)):
         if not active.size or not evaluator.affords(active.size * step_cost(evaluator)):
             break
-        frames, direction, promise, fitted = _newton(evaluator, active, radius)
+        # Where a Hessian is dear, most steps make do with its diagonal in the last one's frame.
+        mixed = (tuning.MAX_STEPS - steps_left) % period == 0
+        frames, direction, promise, fitted = _newton(evaluator, active, radius, mixed)
         trials = active.points[:, None] + lengths[:, None] * direction[:, None]
+        limits = active.points.abs()[:, None].clamp_min(evaluator.longest_step)
+        trials = trials.clamp(active.points[:, None] - limits, active.points[:, None] + limits)
         best, choice = evaluator.heights(trials).max(1)
         gain = (best - active.heights).clamp_min(0)
         taken = torch.where(gain > 0, lengths[choice], 0.0)
-        move = torch.where(gain[:, None] > 0, taken[:, None] * direction, 0.0)
+        moved = trials[range(len(trials)), choice].where(gain[:, None] > 0, active.points)
         here = active._replace(frames=frames)
         masses = here.log_masses
         heavier = fitted & (masses > record)
         heaviest, record = here.where(heavier, heaviest), masses.where(heavier, record)
         # Down a funnel's neck the density rises while the mass falls. Go back to the mass.
         misled = fitted & (masses < record - tuning.NEGLIGIBLE_LOG_MASS)
-        stalled = gain < tuning.MIN_GAIN
-        smooth = stalled & (promise < 2 * tuning.MIN_GAIN) & fitted & ~misled
-        active = Peaks(here.points + move, best.maximum(here.heights), frames, smooth, here.hits)
+        stalled = gain < evaluator.precision
+        smooth = stalled & (promise < 2 * evaluator.precision) & fitted & ~misled & mixed
+        active = Peaks(moved, best.maximum(here.heights), frames, smooth, here.hits)
 
         reach = direction.norm(dim=1)
         widened = (lengths[0] * taken * reach).maximum(radius * taken.clamp_max(1))
         radius = torch.where(gain > 0, widened, reach * lengths[-1]).clamp_min(1e-300)
         stalls = torch.where(stalled, stalls + 1, 0)
         pace = gain.maximum(pace / 2)
-        done = smooth | misled | (stalls >= torch.where(fitted, 1, 2) * tuning.MAX_STALLS)
+        done = smooth | misled | (stalls >= torch.where(fitted, 1, 2) * tuning.MAX_STALLS) & mixed
         if done.any():
             went_back = heaviest._replace(hits=0 * heaviest.hits)  # to no top, so not to be counted
             ended = ended.extend(went_back.where(misled, active).select(done))
@@ -78,6 +83,13 @@ def ascend(evaluator: Evaluator, active: Peaks, known: Peaks, tethered: bool = F
             ended.hits.index_add_(0, tops[nearest], active.hits * (joined & going))
             hope = masses + gain + steps_left * pace + tuning.NEGLIGIBLE_LOG_MASS
             going &= (hope > summits.log_masses.max()) & ~joined
+        if evaluator.unit > 1:  # then a height costs more than comparing the ascents does
+            behind = _joining(active, active) & (active.heights[:, None] > active.heights)
+            led, leaders = (behind & (going & fitted & ~behind.any(0))[:, None]).max(0)
+            active = active._replace(
+                hits=active.hits.index_add(0, leaders, active.hits * (led & going))
+            )
+            going &= ~led
         if tethered:
             going &= known.distances(active.points).amin(0) > tether
         if not going.all():
@@ -95,9 +107,9 @@ def _joining(peaks: Peaks, others: Peaks) -> Tensor:
     return in_bulk & (drop > predicted / 2 - 0.1) & (drop < 2 * predicted + 1)
 
 
-def _newton(evaluator: Evaluator, active: Peaks, radius: Tensor) -> tuple[Tensor, ...]:
+def _newton(evaluator: Evaluator, active: Peaks, radius: Tensor, mixed: bool) -> tuple[Tensor, ...]:
     """New frames, Newton's steps, the gain they promise, and whether the old frames fitted."""
-    slope, curvature = evaluator.derivatives(active.points, active.heights, active.frames)
+    slope, curvature = evaluator.derivatives(active.points, active.heights, active.frames, mixed)
     scale = curvature.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
     eigenvalues, rotation = torch.linalg.eigh(curvature / scale)
     eigenvalues = (eigenvalues * scale[:, 0]).abs().nan_to_num()

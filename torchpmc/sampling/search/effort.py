@@ -25,8 +25,9 @@ class Effort(NamedTuple):
     sweep: int
     starts: int
     paths: int
+    inward: int  # points inside the heaviest modes
     population: int  # 0 for none
-    limit: int  # of evaluations
+    limit: int  # of heights
     growth: int  # from one round to the next
 
 
@@ -36,35 +37,46 @@ class Round(NamedTuple):
     sweep: int
     starts: int
     highest: int  # how many of the starts are the sweep's highest points
-    paths: int
 
 
 def plan_effort(evaluator: Evaluator, wishes: Wishes, has_prior: bool, noisy: bool) -> Effort:
     """A costly target gets the floor of each size, and a cheap one what little time can buy."""
-    dim, budget, cost = evaluator.dim, evaluator.budget.evaluations, max(1, evaluator.cost)
+    dim, budget, cost = evaluator.dim, evaluator.allowed, max(1, evaluator.cost)
     narrow = dim <= tuning.MAX_WIDE_DIM
     goal_share = min(1.0, wishes.goal / tuning.FULL_GOAL)
     spare = math.sqrt(goal_share) if narrow and not wishes.frugal else 0.0
 
-    spare *= min(1.0, tuning.MAX_PATH_DIM / dim) ** 4
+    thinning = min(1.0, tuning.MAX_PATH_DIM / dim) ** 4
 
     def size(floor: float, wanted: float, affordable: float) -> int:
-        return int(min(wishes.effort * max(floor, spare * wanted), affordable))
+        return int(min(wishes.effort * max(floor / evaluator.unit, spare * wanted), affordable))
 
-    sweep = min(tuning.SWEEP_POINTS, tuning.SWEEP_WORK / cost)
+    sweep = thinning * min(tuning.SWEEP_POINTS, tuning.SWEEP_WORK / cost)
     most_stops = tuning.MAX_PATH_POINTS if has_prior else tuning.MAX_STRAIGHT_POINTS
     stops = min(tuning.PATH_POINTS * dim**2, most_stops)
-    paths = min(stops, tuning.PATH_WORK / cost) / tuning.NUM_STOPS
+    paths = thinning * min(stops, tuning.PATH_WORK / cost) / tuning.NUM_STOPS
+    inward = min(tuning.INWARD_GROWTH ** min(dim, 99) * 100, 3 * tuning.PATH_WORK / cost)
     per_step = tuning.GRADIENTS_PER_STEP if evaluator.has_gradients else tuning.DIFFERENCES_PER_STEP
     most = tuning.FRUGAL_STARTS if wishes.frugal else tuning.MAX_STARTS
-    starts = max(tuning.MIN_STARTS, min(most, per_step // evaluator.derivative_cost))
-    limit = max(tuning.MIN_SEARCH_POINTS, min(tuning.MAX_SEARCH_POINTS, tuning.SEARCH_WORK / cost))
+    starts = min(most, per_step / evaluator.derivative_cost / evaluator.unit)
+    whole = evaluator.unit == 1  # on a marginal far points are slow, and the ladders see more
+    affordable = tuning.SEARCH_WORK / (cost * tuning.TYPICAL_STEPS * step_cost(evaluator))
+    starts = max(starts, tuning.MIN_STARTS)
+    starts = starts if whole else min(starts, max(affordable / 4, 2))
+    limit = min(tuning.MAX_SEARCH_POINTS, tuning.SEARCH_WORK / cost)
+    limit = max(limit, tuning.MIN_SEARCH_POINTS / evaluator.unit)
     population = tuning.NOISY_POPULATION if noisy and not wishes.frugal else tuning.POPULATION
     # Of a small budget: an eighth for the sweep, a tenth for paths, and the rest for ascents.
     return Effort(
         sweep=size(tuning.PILOT_POINTS, sweep, budget / 8),
-        starts=max(1, size(starts, 0, budget / (tuning.TYPICAL_STEPS * step_cost(evaluator)))),
-        paths=size(tuning.MIN_PATHS * goal_share, paths, budget / (10 * tuning.NUM_STOPS)),
+        starts=max(
+            1,
+            size(
+                starts * evaluator.unit, 0, budget / (tuning.TYPICAL_STEPS * step_cost(evaluator))
+            ),
+        ),
+        paths=size(tuning.MIN_PATHS * goal_share, paths, whole * budget / (10 * tuning.NUM_STOPS)),
+        inward=size(0, inward, whole * budget / 10),
         population=size(population, 0, budget / (20 * (dim + 10))) if narrow else 0,
         limit=int(min(budget, wishes.effort * limit)),
         growth=tuning.ROUND_GROWTH if narrow else 1,
@@ -85,9 +97,9 @@ def next_round(
         grown = int(starts * tuning.COUNTING_GROWTH**index)
         starts = max(grown, sweep // tuning.POINTS_PER_START, repeats)
     wanted = sweep + starts * tuning.TYPICAL_STEPS * step_cost(evaluator)
-    share = min(1.0, (effort.limit - evaluator.num_evaluations) / wanted)
+    share = min(1.0, (effort.limit - evaluator.used) / wanted)
     if share < tuning.MIN_ROUND_SHARE or not evaluator.has_room(int(share * wanted)):
         return last._replace(starts=0)
     starts = 1 + int(share * starts)
     highest = starts // 4 if repeats > effort.starts else starts * 3 // 4
-    return Round(int(share * sweep), starts, highest, last.paths)
+    return Round(int(share * sweep), starts, highest)

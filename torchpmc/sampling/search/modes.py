@@ -1,71 +1,91 @@
-"""The search for modes: sweep, climb, look around, and go on for as long as that finds more."""
+"""The search for modes: sweep, climb, look around, and go on for as long as that finds more.
+
+It serves every method, in the whole space or on the globals' marginal.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...engine.start import broad_distribution
+from ...kernels import KernelMixture
 from ..evaluator import Evaluator
+from ..record import Record
+from ..state import Survey
+from ..tuning import MINOR_MODE
 from . import tuning
 from .ascent import ascend
 from .clusters import clusters
 from .effort import Round, Wishes, next_round, plan_effort
+from .impropriety import endless_on_ladders, endless_on_lines
 from .paths import bumps
 from .peaks import Peaks, distinct, near_the_top, significant
-from .rounding import RoundingScreen
 from .saturation import Census, census
-from .sweep import Sources, Sweep, around_optima, choose_starts, pilot, widened
+from .scales import Ladders
+from .sweep import (
+    Sources,
+    Sweep,
+    around_optima,
+    choose_starts,
+    farthest_first,
+    inside,
+    pilot,
+    widened,
+)
 from .tempering import temper
 from .variational import moved_to_bulk
-from .widths import has_endless_tail, measured
+from .widths import measured
+
+Follower = Callable[[Peaks], Ladders | None]
+"""The ladders of the scales through one peak."""
 
 
 class Findings(NamedTuple):
     """What the search saw."""
 
-    modes: Peaks  # to build the proposal on, by falling mass
-    census: Census | None  # to check it against, with the modes that there was no room for
+    modes: Peaks  # to build the proposal on, by falling mass, and then their shelves
     clusters: Peaks  # of the tempered population, if one was needed
     spread: Tensor  # points that say where to look broadly
-    least_log_evidence: float | None  # that agrees with the tempered population
-    resolution: float | None  # the smallest share of the prior that it could have seen
-    noise: float  # the sd of the log density at a fixed point
-    frugal: bool
-    improper: bool = False
+    record: Record  # to check the result against, with all that was known before
+    survey: Survey
 
 
-def search(evaluator: Evaluator, initial: Any, wishes: Wishes) -> Findings:
+def search(
+    evaluator: Evaluator,
+    known: Record,
+    hint: KernelMixture | None,
+    wishes: Wishes,
+    follow: Follower,
+) -> Findings:
     """Find the modes, with an effort that follows what the target shows."""
-    work = _Search(evaluator, initial, wishes)
+    work = _Search(evaluator, known, hint, wishes, follow)
     if work.noise:  # which gives every point a peak of its own
         work.temper()
         if work.clusters.size:
-            return work.findings(work.clusters)._replace(clusters=work.clusters.select(slice(0)))
+            return work.findings(None)
     work.climb(work.first_starts())
-    work.follow_paths(work.effort.paths)
+    work.follow_scales()
+    work.look_around(1)
     count = work.census()
-    improper = not work.noise and has_endless_tail(evaluator, count.modes)
-    if _calls_for_tempering(evaluator, count) and not improper:
+    work.improper |= not work.noise and endless_on_lines(evaluator, count.modes)
+    if _calls_for_tempering(evaluator, count) and not work.improper:
         work.temper()
         count = work.census()
-    if not improper:
-        count = work.saturate(work.look_for_narrower(count))
-    kept = count.isolated | ((~count.isolated).cumsum(0) <= tuning.MAX_CONNECTED_MODES)
-    room = max(tuning.MAX_STARTS, tuning.MAX_MODE_NUMBERS // evaluator.dim**2)
-    modes = count.modes.select(kept).select(slice(min(room, tuning.MAX_MODES)))
-    return work.findings(moved_to_bulk(evaluator, modes))._replace(census=count, improper=improper)
+    count = count if work.improper else work.saturate(count)
+    return work.findings(work.census() if work.follow_scales() else count)
 
 
 def _calls_for_tempering(evaluator: Evaluator, count: Census) -> bool:
     """Whether the optima describe the mass badly: on ridges, plateaus and rugged ground.
 
-    With gradients, the fit or another method does as well on a kink or in a funnel.
+    With gradients or on a marginal, the fit does as well on a kink or in a funnel.
     """
-    rough = not (evaluator.has_gradients or count.modes.smooth.all())
+    rough = not (evaluator.has_gradients or evaluator.unit > 1 or count.modes.smooth.all())
     rippled = int((count.modes.smooth & ~count.isolated).sum()) > tuning.MAX_CONNECTED_MODES
     return rough or rippled or not count.resolved
 
@@ -73,28 +93,50 @@ def _calls_for_tempering(evaluator: Evaluator, count: Census) -> bool:
 class _Search:
     """What has been seen so far, and the ways of adding to it. It begins with a sweep."""
 
-    def __init__(self, evaluator: Evaluator, initial: Any, wishes: Wishes) -> None:
-        self.evaluator, self.sources = evaluator, Sources(evaluator, initial)
-        sweep, self.given, slow = pilot(evaluator, self.sources)
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        known: Record,
+        hint: KernelMixture | None,
+        wishes: Wishes,
+        follow: Follower,
+    ) -> None:
+        self.evaluator, self.sources, self._follow = evaluator, Sources(evaluator, hint), follow
+        self.told = bool((~known.weighed).any())  # whether the user has said where the modes are
+        given = evaluator.start_near(known.points)
+        sweep, heights, slow = pilot(evaluator, self.sources, given)
+        self.known = known._replace(heights=heights).select(heights > -math.inf)
         evaluator.choose_derivatives(sweep.points[sweep.heights.argmax()])
         self.wishes = wishes._replace(frugal=slow if wishes.frugal is None else wishes.frugal)
         has_prior = self.sources.prior is not None
         size = plan_effort(evaluator, self.wishes, has_prior, noisy=False).sweep
         self.sweep, self.noise = widened(evaluator, self.sources, sweep, size)
+        evaluator.noisy = self.noise > 0
+        if not self.noise and evaluator.ceiling == math.inf:
+            evaluator.ceiling = -math.inf
+            sound = Sweep.of(self.sweep.points, evaluator.screened(*self.sweep))
+            self.sweep = sound if len(sound.points) else self.sweep
         self.effort = plan_effort(evaluator, self.wishes, has_prior, noisy=self.noise > 0)
-        self.spread = self.sources.spread(self.sweep)
-        if self.sources.prior is not None:
-            self._start_screening(self.sources.prior)
+        self.spread = self.sources.spread(self.sweep, given)
         self.optima = self.clusters = Peaks.at(sweep.points[:0], sweep.heights[:0])
         self.least_log_evidence: float | None = None
+        self.ladders: list[tuple[Peaks, Ladders]] = []
+        self.improper = False
+        self._few = 1 + self.effort.starts // 4
 
     def first_starts(self) -> Peaks:
-        few = 1 + self.effort.starts // 4
-        starts = choose_starts(self.sweep, self.effort.starts, few)
-        if not len(self.given.points):
+        """From the sweep and the record. The user's points give way to the peaks above them."""
+        starts, known = choose_starts(self.sweep, self.effort.starts, self._few), self.known
+        if not known.size:
             return starts
-        own = choose_starts(self.given, few, 1)
-        return starts.extend(own._replace(hits=tuning.GIVEN_HITS * own.hits))
+        places = Sweep(known.points[:, self.evaluator.columns], known.heights)
+        everyone = known.size <= tuning.MAX_STARTS and not known.weighed.any()
+        rows = farthest_first(places, known.size if everyone else self._few)
+        self.known = known.select(
+            known.weighed | torch.ones_like(known.weighed).index_fill(0, rows, 0)
+        )
+        heights = self.evaluator.screened(places.points[rows], places.heights[rows])
+        return starts.extend(Peaks.at(*Sweep.of(places.points[rows], heights), tuning.GIVEN_HITS))
 
     def climb(self, starts: Peaks, tethered: bool = False) -> None:
         """Add the optima above `starts`, with measured widths."""
@@ -102,29 +144,57 @@ class _Search:
             return
         ends, count = ascend(self.evaluator, starts, self.optima, tethered), self.optima.size
         known, new = ends.select(slice(count)), distinct(ends.select(slice(count, None)))
+        doubtful = ~new.smooth & near_the_top(known.extend(new))[count:]
+        sound = torch.ones_like(doubtful)
+        sound[doubtful] = self.evaluator.is_sound(new.points[doubtful])
+        new = new.select(sound) if count or sound.any() else new
         high = near_the_top(known.extend(new))[count:]
         new = measured(self.evaluator, new.select(high)).extend(new.select(~high))
         self.optima = distinct(known.extend(new)).select(slice(tuning.MAX_OPTIMA))
-        self._trust(significant(self.optima))
 
-    def follow_paths(self, count: int) -> None:
-        """Add the optima that paths from the heaviest modes lead to."""
-        if count and self.evaluator.affords(count * tuning.NUM_STOPS):
-            found = bumps(self.evaluator, significant(self.optima), self.sources.prior, count)
-            few = 1 + self.effort.starts // 4
-            self.climb(choose_starts(found, few, 1 + few // 4), tethered=True)
+    def follow_scales(self) -> bool:
+        """Ladders through each heavy mode that has none yet. Whether there was such a mode."""
+        before = len(self.ladders)
+        while len(self.ladders) < tuning.PATH_ORIGINS and not self.noise:
+            modes = significant(self.optima)
+            fresh = modes.log_masses > modes.log_masses[0] + math.log(MINOR_MODE)
+            fresh[1:] &= modes.smooth[1:]
+            for anchor, _ in self.ladders:
+                fresh &= anchor.distances(modes.points)[0] > tuning.SAME_PEAK
+            peak = modes.select(torch.nonzero(fresh)[:1, 0])
+            if not peak.size or (ladders := self._follow(peak)) is None:
+                break
+            self.ladders.append((peak, ladders))
+            self.improper |= self.sources.prior is None and endless_on_ladders(ladders)
+            if len(tops := self.evaluator.start_near(ladders.tops()[: tuning.MAX_STARTS // 4])):
+                self.climb(
+                    Peaks.at(*Sweep.of(tops, self.evaluator.heights(tops)), tuning.GIVEN_HITS)
+                )
+        return len(self.ladders) > before
+
+    def look_around(self, growth: float) -> None:
+        """Climb from where the density tops what the heaviest modes predict, outward and inward."""
+        evaluator, effort, modes = self.evaluator, self.effort, significant(self.optima)
+        paths, inward = int(growth * effort.paths), int(growth * effort.inward)
+        if not evaluator.affords(paths * tuning.NUM_STOPS + inward + tuning.PATH_ORIGINS):
+            return
+        spikes = inside(evaluator, modes, inward)
+        self.climb(choose_starts(spikes, 2 * self._few, self._few))
+        if paths:
+            found = bumps(evaluator, modes, self.sources.prior, paths)
+            self.climb(choose_starts(found, self._few, 1 + self._few // 4), tethered=True)
 
     def temper(self) -> None:
         """Cool a population onto the mass, and add the optima above it."""
         broad = broad_distribution(self.spread, self.evaluator.dim, self.spread)
         population = temper(self.evaluator, broad, self.effort.population, self.effort.limit // 2)
-        if population is None:
+        if population is None or not self.evaluator.is_sound(population.points[: self._few]).all():
             return
         self.least_log_evidence = population.least_log_evidence
         if population.log_evidence is not None:
             self.clusters = clusters(population.points, population.log_evidence)
         if not self.noise:
-            starts = choose_starts(Sweep(*population[:2]), 1 + self.effort.starts // 4, 1)
+            starts = choose_starts(Sweep(*population[:2]), self._few, 1)
             self.climb(starts._replace(hits=0 * starts.hits))  # its members are not independent
 
     def census(self) -> Census:
@@ -132,60 +202,86 @@ class _Search:
 
     def saturate(self, count: Census) -> Census:
         """Further rounds of sweeps, ascents and paths, which grow until they find nothing new."""
-        plan = Round(self.effort.sweep, self.effort.starts, 0, self.effort.paths)
+        evaluator, effort = self.evaluator, self.effort
+        plan, growth = Round(effort.sweep, effort.starts, 0), 1.0
         for index in range(tuning.MAX_ROUNDS):
-            if count.saturated:
+            narrower = self._may_miss_narrower(count)
+            if count.saturated and not narrower:
                 break
-            plan = next_round(self.evaluator, self.effort, count, plan, index)
-            if not plan.starts:
-                break
-            half = 1 + plan.sweep // 2
-            points = torch.cat([self.sources.draw(half), around_optima(self.optima, half)])
-            sweep = Sweep.of(points, self.evaluator.heights(points))
-            log_prior = self.evaluator.target.log_prior(sweep.points.to(self.evaluator.like))
-            self.climb(choose_starts(sweep, plan.starts, plan.highest, log_prior))
-            count = self.census()
-            # A mode that only paths have found can only be found again by more of them.
-            few = count.modes.size <= tuning.PATH_ORIGINS and count.resolved
-            if few and count.unseen > tuning.UNSEEN_LIMIT:
-                self._follow_more_paths(plan.paths)
-                count, plan = self.census(), plan._replace(paths=self.effort.growth * plan.paths)
+            if not count.saturated:
+                if not (plan := next_round(evaluator, effort, count, plan, index)).starts:
+                    break
+                half = 1 + plan.sweep // 2
+                points = torch.cat([self.sources.draw(half), around_optima(self.optima, half)])
+                sweep = Sweep.of(points, evaluator.heights(points))
+                log_prior = evaluator.log_prior(sweep.points)
+                self.climb(choose_starts(sweep, plan.starts, plan.highest, log_prior))
+                count = self.census()
+            # A mode that only a look around has found can only be found again by another.
+            few = count.modes.size <= tuning.PATH_ORIGINS and count.unseen > tuning.UNSEEN_LIMIT
+            if count.resolved and (few or narrower):
+                room = (effort.limit - evaluator.used) / (
+                    1 + effort.paths * tuning.NUM_STOPS + effort.inward
+                )
+                if (growth := min(effort.growth * growth, room / 2)) < 1 and count.saturated:
+                    break
+                self.look_around(max(growth, 0))
+                count = self.census()
         return count
 
-    def look_for_narrower(self, count: Census) -> Census:
-        """Modes of unlike widths hint at narrower ones: follow paths until none turns up."""
-        paths, known = self.effort.paths, 1
-        while count.uneven and count.resolved and count.isolated.sum() > known:
-            known, paths = int(count.isolated.sum()), self.effort.growth * paths
-            self._follow_more_paths(paths)
-            count = self.census()
-        return count
-
-    def findings(self, modes: Peaks) -> Findings:
-        return Findings(
-            modes,
-            None,
-            self.clusters,
-            self.spread,
-            self.least_log_evidence,
-            None if self.sources.prior is None else 1 / self.sources.prior_draws,
-            self.noise,
-            bool(self.wishes.frugal),
+    def findings(self, count: Census | None) -> Findings:
+        """With no `count` of optima, the tempered population's clusters are all that is known."""
+        evaluator, record, empty = self.evaluator, self.known, self.optima.select(slice(0))
+        survey = Survey(
+            improper=self.improper,
+            cut_short=evaluator.cut_short,
+            resolution=None if self.sources.prior is None else 1 / self.sources.prior_draws,
+            least_log_evidence=self.least_log_evidence,
+            noise=self.noise,
+            frugal=bool(self.wishes.frugal),
         )
+        if count is None:
+            return Findings(
+                self.clusters, empty, self.spread, record, survey._replace(multimodal=True)
+            )
+        peaks = count.modes
+        found = Record(
+            evaluator.whole(peaks.points), peaks.heights, peaks.log_masses, count.stands_for
+        )
+        kept = count.isolated | ((~count.isolated).cumsum(0) <= tuning.MAX_CONNECTED_MODES)
+        room = max(tuning.MAX_STARTS, tuning.MAX_MODE_NUMBERS // evaluator.dim**2)
+        modes = moved_to_bulk(
+            evaluator, peaks.select(kept).select(slice(min(room, tuning.MAX_MODES)))
+        )
+        funnel = 0.0
+        for anchor, ladders in self.ladders:
+            if anchor.log_masses > peaks.log_masses[0] + math.log(MINOR_MODE):
+                rungs = ladders.record()
+                heights = evaluator.heights(evaluator.start_near(rungs.points))
+                found = found.extend(rungs._replace(heights=heights))
+                modes = modes.extend(ladders.shelves(anchor, evaluator.columns))
+                funnel = max(funnel, ladders.funnel)
+        coarse, masses = (
+            count.rival_hits < tuning.MIN_HITS,
+            peaks.log_masses.softmax(0)[peaks.smooth],
+        )
+        survey = survey._replace(
+            too_coarse=coarse,
+            multimodal=coarse or float(masses[1:].sum()) > MINOR_MODE,
+            uneven=self._may_miss_narrower(count),
+            blind=not self.told and self._may_miss_narrower(count, nested=False),
+            funnel=funnel,
+        )
+        return Findings(modes, self.clusters, self.spread, found.extend(record), survey)
 
-    def _follow_more_paths(self, wanted: int) -> None:
-        """As many of them as fit half of what the search has left."""
-        left = max(0, self.effort.limit - self.evaluator.num_evaluations)
-        self.follow_paths(min(wanted, left // (2 * tuning.NUM_STOPS)))
+    def _may_miss_narrower(self, count: Census, nested: bool = True) -> bool:
+        """Modes of unlike widths make a narrower one plausible. Would that have been met?
 
-    def _start_screening(self, prior: Tensor) -> None:
-        """Screen out rounding noise from now on, and from the sweep. True noise is let through."""
-        screen, (points, heights) = RoundingScreen.around(prior, *self.sweep), self.sweep
-        self.evaluator.screen = screen = screen._replace(ceiling=math.inf) if self.noise else screen
-        if (high := heights > screen.ceiling).any() and not high.all():
-            again = self.evaluator.heights(points[high])
-            self.sweep = Sweep.of(points, heights.masked_scatter(high, again))
-
-    def _trust(self, peaks: Peaks) -> None:
-        if self.evaluator.screen is not None:
-            self.evaluator.screen = self.evaluator.screen.trusting(peaks)
+        Basins go with volumes. The search goes on for a far narrower one, and is unfinished if it
+        could not even see one of a usual width beside separate modes.
+        """
+        if self.ladders or self.evaluator.unit > 1 or not count.resolved:
+            return False  # the scales explain the widths, or the sweeps have not caught up
+        share = (tuning.USUAL_RIVAL / (2 if nested else 1)) ** self.evaluator.dim
+        uneven = count.unevenness(nested) > tuning.UNEVEN_VOLUMES
+        return uneven and self.evaluator.used * share < tuning.WANTED_HITS

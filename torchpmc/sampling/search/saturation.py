@@ -30,11 +30,15 @@ class Census(NamedTuple):
         """Whether the sweeps were fine enough for the landscape."""
         return self.rival_hits >= tuning.WANTED_HITS
 
-    @property
-    def uneven(self) -> bool:
-        """Whether separate modes differ much in volume."""
-        volumes = self.modes.log_volumes[self.isolated & self.modes.smooth]
-        return len(volumes) > 1 and float(volumes.max() - volumes.min()) > tuning.UNEVEN_VOLUMES
+    def unevenness(self, nested: bool) -> float:
+        """The log ratio of the volumes of the heavy modes, with or without any inside another."""
+        heavy = self.modes.log_masses.softmax(0) > tuning.UNSEEN_LIMIT / 2
+        modes = self.modes.select(self.isolated & self.modes.smooth & heavy)
+        volumes = modes.log_volumes
+        if not nested:
+            inside = modes.distances(modes.points) < modes.points.shape[1]
+            volumes = volumes[inside.sum(0) == 1]
+        return float(volumes.max() - volumes.min()) if len(volumes) else 0.0
 
     @property
     def saturated(self) -> bool:

@@ -44,14 +44,14 @@ def temper(evaluator: Evaluator, broad: Distribution, size: int, limit: int) -> 
     if size < 8 * (evaluator.dim + 1) or not evaluator.has_room(size * (1 + moves)):
         return None
     points = broad.sample(torch.Size([size]))
-    heights, end = evaluator.heights(points), evaluator.num_evaluations + limit
+    heights, end = evaluator.heights(points), evaluator.used + limit
     if (heights > -math.inf).sum() <= evaluator.dim + 1:
         return None
     beta, log_evidence, stride = 0.0, 0.0, 1.7 / math.sqrt(evaluator.dim)
     spread = (points - points.median(0).values).abs().median(0).values
     ancestors = torch.arange(size, device=points.device)
     for _ in range(tuning.MAX_TEMPERATURES):
-        if evaluator.num_evaluations > end or not evaluator.has_room(size * moves):
+        if evaluator.used > end or not evaluator.has_room(size * moves):
             break
         ratios = heights - broad.log_prob(points)
         rise = _next_rise(ratios, 1 - beta)

@@ -2,12 +2,14 @@
 
 # Effort
 PILOT_POINTS = 512  # tried before anything is known of the target, and all that a costly one gets
+MIN_SWEEP = 32  # what it comes down to where a height takes many evaluations
 SWEEP_POINTS = 4096  # enough to show that a landscape is rugged; later rounds then sweep more
 SWEEP_WORK = 2e6
 PATH_POINTS = 1600  # times dim², as a narrow basin's share falls with each dimension
 MAX_PATH_POINTS = 56_000  # about what nested sampling with 2,000 live points spends on exploring
 MAX_STRAIGHT_POINTS = 14_000  # with no prior, which would say where a mode can be
 PATH_WORK = 1.2e7  # about a quarter of the time of an easy run
+INWARD_GROWTH = 1.46  # of the points inside a mode, with each dimension, for the same reason
 MIN_PATHS = 250  # enough to move each of ten parameters, and most pairs, alone
 MAX_PATH_DIM = 12  # beyond it no affordable number of random points meets a narrow mode
 MAX_WIDE_DIM = 30  # beyond it sweeps and a tempered population see too little to pay
@@ -57,6 +59,14 @@ MIN_EXCESS = 0.02  # of the drop from the mode; a smooth departure from normal m
 CLOSE_UP_RATIO, CLOSE_UP_STOPS = 1.08, (-6, 4)  # powers of it: from 0.63 to 1.26 times the distance
 MIN_RISE = 0.1  # of log density, for a bump to count
 
+# Ladders of the scales, in unconstrained units
+RUNGS = (*(0.7 * n for n in range(1, 9)), 6.7, 8.0, 10.0, 13.0, 17.0, 23.0)  # a factor of two apart
+NEAR_RUNGS = (1.0, 2.0)  # sds
+FAR_RUNG = 6.0  # from here on, a tail has the slope that it will keep
+FLAT_DECAY = 1e-4  # for each unit: a tenth of the slope of the vaguest usual prior
+WITNESSES = 2  # draws at each rung, which must bear its Laplace mass out
+LEAST_RUNG_SHARE, SHELF_SHARE = 1e-4, 0.04  # a normal has 0.02 beyond the near rungs
+
 # Saturation
 UNSEEN_ALARM = 2e-3  # of the mass: above it the search goes on
 UNSEEN_LIMIT = 1e-2  # and above this it is flagged; the estimate errs high, by ten times or more
@@ -69,7 +79,8 @@ NARROW_QUANTILE = 0.25  # of their volumes: narrow, yet not one degenerate optim
 MAX_NARROWING = 30.0
 WANTED_HITS, MIN_HITS = 8.0, 4.0  # a narrow rival is then missed once in 3,000 and in 50 times
 UNEVEN_VOLUMES = 2.0  # log: a further factor of seven would leave a basin that few starts meet
-GIVEN_HITS = 10.0  # for a start at the user's own point, which no sweep need find again
+USUAL_RIVAL = 0.4  # times as wide as the broadest mode: no surprise among modes of unlike widths
+GIVEN_HITS = 10.0  # for a start at a recorded place, which no sweep need find again
 MAX_OPTIMA = 2048  # remembered; comparing them costs their square
 MAX_MODES, MAX_MODE_NUMBERS = 1024, 200_000  # components, and components × dim²
 MAX_CONNECTED_MODES = 12  # on a ridge or a plateau, where the fit adds what else it needs
@@ -87,14 +98,8 @@ RESTART_DECADES = 6.0  # below the first spread, over which copies try steps to 
 MIN_VOLUME_GAIN = 0.2  # log: a normal cut in two loses less than this by chance
 TEMPERED_MARGIN, TEMPERED_ERRORS = 0.5, 5.0  # its error bar assumes perfect mixing, so add to it
 
-# Noise and rounding
+# Noise
 NOISE_LIMIT = 1e-4  # sd of the log density, above which second differences are mostly noise
-BOX_MARGIN = 0.5  # of the range of the prior's draws, on each side: beyond it is "far outside"
-NUDGE = 64  # units in the last place: too little to matter, enough to change every rounding
-NUM_NUDGES = 16
-MAX_NUDGE_CHANGE = 1.0  # of log density
-MODE_MARGIN = 10.0  # sds around each mode, which are trusted wherever it lies
-SCREENED_DEPTH = 10.0  # below the highest mode: so far out, even such a height has a large weight
 
 # Impropriety
 TAIL_DISTANCES = (30.0, 1e3, 1e6, 1e10, 1e15)  # sds; the last is where rounding loses a ridge

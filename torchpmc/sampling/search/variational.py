@@ -36,7 +36,7 @@ def _closest_normal(evaluator: Evaluator, centre: Tensor, frame: Tensor) -> tupl
     regress = torch.linalg.solve(noise.T @ noise, noise.T)
     best, best_spread = (centre, frame), torch.inf
     for _ in range(tuning.MAX_VARIATIONAL_STEPS):
-        if evaluator.num_evaluations + len(noise) > evaluator.budget.evaluations:
+        if not evaluator.has_room(len(noise)):
             break
         heights, gradients = evaluator.slopes(centre + noise @ frame.T)
         spread = float((heights + noise.square().sum(1) / 2).var())  # of the log weights

@@ -1,4 +1,4 @@
-"""How far a peak reaches: its width where curvature misleads, and whether its tails end."""
+"""How far a peak reaches, where its curvature misleads."""
 
 from __future__ import annotations
 
@@ -41,31 +41,3 @@ def measured(evaluator: Evaluator, peaks: Peaks) -> Peaks:
         inside[rows], outside[rows] = trial.where(near, low), trial.where(~near, high)
     found = torch.where(odd & outside.isfinite(), (inside + outside) / 2, reach)
     return peaks._replace(frames=peaks.frames * found.view(count, 2, dim).mean(1)[:, None] / reach)
-
-
-def has_endless_tail(evaluator: Evaluator, peaks: Peaks) -> bool:
-    """Whether, along an axis of the highest peak or a coordinate, mass never stops arriving.
-
-    The mass per unit of log distance is distance × density. It must fall for the integral to be
-    finite. Each line goes further only while it has not, so few targets see a far point.
-    """
-    point, top, frame, *_ = (part[peaks.heights.argmax()] for part in peaks)
-    if top + 1 == top and top > 0:
-        return True  # the ascent rose until rounding hid every step
-    # The longest marginal sd in conditional sds: how thin an oblique ridge is.
-    elongation = float((frame.norm(dim=1) * torch.linalg.inv_ex(frame)[0].norm(dim=0)).max())
-    if 100 * tuning.FLAT_DISTANCE < elongation < math.inf:
-        return True  # its width was measured where rounding loses the ridge
-    axes = torch.cat([frame.T, frame.norm(dim=1).diag()])
-    axes = torch.cat([axes, -axes])
-    masses = top.expand(len(axes))
-    for distance in tuning.TAIL_DISTANCES:
-        if not len(axes) or not evaluator.affords(len(axes)):
-            return False
-        previous, masses = masses, evaluator.heights(point + distance * axes) + math.log(distance)
-        far = distance * max(1.0, elongation) >= tuning.FLAT_DISTANCE
-        if far and (masses > top + math.log(distance) - 2).any():
-            return True  # flat this far; further out, rounding would lose an oblique ridge
-        going = masses > top - tuning.NEGLIGIBLE_LOG_MASS
-        axes, previous, masses = axes[going], previous[going], masses[going]
-    return bool((masses > previous - 0.1).any())

@@ -58,7 +58,8 @@ _WANT_REALS = {
 }
 _READERS = {"__get__", "__getitem__", "__len__", "dim", "size", "stride", "numpy", "__array__"}
 _READERS |= {"__deepcopy__", "__hash__", "data_ptr", "untyped_storage"}  # these go by identity
-_SPECIAL = {"isclose", *REDUCTIONS, "float", "double", *_WANT_REALS}
+_OF_REALS = {"mean", "std", "var", "quantile"}  # these refuse whole numbers altogether
+_SPECIAL = {"isclose", *REDUCTIONS, "float", "double", *_WANT_REALS, *_OF_REALS}
 _LITERALS = {int, float, bool, str, slice, torch.Size, type(None), type(...), torch.device}
 # Casting the argument of one of these would send a later write to a copy.
 _VIEWS = {
@@ -125,6 +126,8 @@ class Guard(TorchFunctionMode):
         if self._like is not None and name not in _VIEWS:
             if name in ("float", "double"):
                 func, args = Tensor.to, (args[0], getattr(torch, name))
+            if name in _OF_REALS and not args[0].is_floating_point():
+                self.needed, args = True, (args[0].to(self._like.dtype), *args[1:])
             if name in _WANT_REALS:
                 args = self._all_real(args)
             # What the model took to the host, say for NumPy, stays until it meets the device again.

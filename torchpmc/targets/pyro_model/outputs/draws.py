@@ -182,13 +182,16 @@ def sample(fn: Any, point: Tensor) -> Tensor:
     if type(inner).rsample in (distributions.Beta.rsample, distributions.Dirichlet.rsample):
         # Their sampler is an autograd function, which vmap refuses.
         is_beta = isinstance(inner, distributions.Beta)
-        concentration = (inner._dirichlet if is_beta else inner).concentration
+        pair = [inner.concentration1, inner.concentration0] if is_beta else None
+        concentration = torch.stack(pair, -1) if pair else inner.concentration
         gammas = sample(distributions.Gamma(concentration, 1.0), point)
         shares = gammas / gammas.sum(-1, keepdim=True)
         return (shares[..., 0] if is_beta else shares).expand(fn.batch_shape + fn.event_shape)
     try:
         with BatchedBuffers(point):
-            if type(inner).rsample is distributions.Wishart.rsample:
+            if type(inner).rsample is distributions.Wishart.rsample and hasattr(
+                inner, "_bartlett_sampling"
+            ):
                 # Its rsample goes on to a check that warns about sound draws and cannot be batched.
                 return inner._bartlett_sampling().expand(fn.batch_shape + fn.event_shape)
             if isinstance(
