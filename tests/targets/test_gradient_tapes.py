@@ -174,6 +174,8 @@ def test_only_a_long_run_waits_for_the_compiler(seconds, expected, compilations)
     target.compile_by(Compiler(None, seconds))
     for _ in range(20):
         target.force(points(64))
+    target.compiler.foreseen = 5000  # which a call for few points must not multiply
+    target.force(points(1))
     assert not compilations
     target.compiler.foreseen = 1e9
     target.force(points(64))

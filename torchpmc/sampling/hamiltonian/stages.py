@@ -113,8 +113,8 @@ def _stop_at_goal(job: Job) -> float | None:
     (length, count, _), ess = draws.shape, chain_ess(draws)
     job.expect(run.num_evaluations / ess)
     # Half of what the draws so far suggest, as a short chain's ESS says little.
-    pace = length * count * _gradients_per_transition(job) / ess
-    run.target.compiler.foreseen = min(pace * max(job.goal - ess, 0) / 2, job.evaluations_left)
+    calls = length * _gradients_per_transition(job) * max(job.goal / ess - 1, 0) / 2
+    run.target.compiler.foreseen = min(calls, job.evaluations_left / count)
     run.progress = min(1.0, 0.1 + 0.9 * ess / job.goal)
     mixed = ess >= MIN_ESS_PER_CHAIN * count
     if ess >= job.goal and mixed and _evidence_is_final(job):

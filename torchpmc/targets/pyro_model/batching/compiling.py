@@ -34,7 +34,7 @@ class Compiler:
         self.busy = False
         """Whether it is compiling just now."""
         self.foreseen = 0.0
-        """At how many more points the run is sure to want gradients."""
+        """How many more calls for gradients the run expects to make."""
         self._saved: dict[Replay, float] = defaultdict(float)
         self._waits: dict[Replay, float] = {}
         self._kernels: dict[Replay, Callable[[Tensor], Tensor]] = {}
@@ -52,7 +52,7 @@ class Compiler:
         saving -= _SPENT_BY_BLOCK * math.ceil(count / block)
         if replay not in self._kernels:
             self._saved[replay] += max(saving, 0.0)
-            ahead = self.foreseen / count * saving if "gradient" in replay.tape.outputs else 0.0
+            ahead = self.foreseen * saving if "gradient" in replay.tape.outputs else 0.0
             if replay not in self._waits:
                 self._waits[replay] = _wait(replay)
             wait = self._waits[replay] + (0 if self._kernels else _FIRST_WAIT)
