@@ -40,8 +40,8 @@ class Hierarchy(NamedTuple):
 
     def is_dense(self, dim: int) -> bool:
         """Whether most effects are coupled to each other, as a regression's coefficients are."""
-        among = ~torch.isin(self.pairs, self.pairs.new_tensor(self.options[0])).any(0)
-        return 3 * int(among.sum()) > (dim - len(self.options[0])) ** 2
+        among = ~torch.isin(self.pairs, self.pairs.new_tensor(max(self.options, key=len))).any(0)
+        return 3 * int(among.sum()) > (dim - len(max(self.options, key=len))) ** 2
 
 
 def find_hierarchy(

@@ -51,7 +51,7 @@ def first_state(job: Job) -> State:
 def _kind(hierarchy: Hierarchy | None, dim: int) -> str:
     if hierarchy is None:
         return "nothing"
-    if hierarchy.is_dense(dim) and len(hierarchy.scales) < 2:
+    if len(hierarchy.scales) < 2 and (hierarchy.is_dense(dim) or dim < tuning.FEW_DIM):
         return "a small model or a regression"
     if dim > tuning.SMALL_DIM:
         return "a large hierarchy"

@@ -36,7 +36,10 @@ def explore(job: Job, state: State, evaluator: Evaluator) -> tuple[State, Findin
         return follow(of_scales(), scales, evaluator.whole(peak.points)[0], peak.frames[0, rows])
 
     frugal = True if job.reuse is None and job.is_tight else job.reuse
-    wishes = Wishes(job.goal, job.search_effort, frugal and evaluator.unit == 1)
+    one_scale = len(scales) == 1 and state.hierarchy is not None and state.hierarchy.linear
+    wishes = Wishes(
+        job.goal, job.search_effort, frugal and evaluator.unit == 1, one_scale, bool(scales)
+    )
     findings = search(evaluator, state.record, job.hint, wishes, ladders)
     before, survey = state.found, findings.survey
     kept = {

@@ -14,6 +14,7 @@ USUAL_EFFICIENCY = 0.5
 # Choosing a method
 SMALL_DIM = 30  # up to here the mixture goes first: its search is the most thorough
 MIN_HIERARCHY_DIM = 5  # below, the mixture copes even with a funnel
+FEW_DIM = 8  # below, any model with one scale is taken for a regression
 MIN_HAMILTONIAN_DIM = 13  # below, it copes with skew too
 MAX_FUNNEL = 1.0  # variance of the log weights, from which the conditional method costs less
 MIXTURE_PATIENCE = 200  # rounds or refits, times the dimension

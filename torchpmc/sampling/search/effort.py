@@ -17,6 +17,8 @@ class Wishes(NamedTuple):
     goal: float  # the effective sample size
     effort: float = 1.0  # multiplies every size
     frugal: bool | None = None  # whether to spare evaluations; None does so if they are slow
+    one_scale: bool = False  # whether all else is exactly normal given one, whose ladder shows all
+    scaled: bool = False  # whether there are ladders at all
 
 
 class Effort(NamedTuple):
@@ -57,7 +59,7 @@ def plan_effort(evaluator: Evaluator, wishes: Wishes, has_prior: bool, noisy: bo
     paths = thinning * min(stops, tuning.PATH_WORK / cost) / tuning.NUM_STOPS
     inward = min(tuning.INWARD_GROWTH ** min(dim, 99) * 100, 3 * tuning.PATH_WORK / cost)
     per_step = tuning.GRADIENTS_PER_STEP if evaluator.has_gradients else tuning.DIFFERENCES_PER_STEP
-    most = tuning.FRUGAL_STARTS if wishes.frugal else tuning.MAX_STARTS
+    most = tuning.FRUGAL_STARTS if wishes.frugal or wishes.one_scale else tuning.MAX_STARTS
     starts = min(most, per_step / evaluator.derivative_cost / evaluator.unit)
     whole = evaluator.unit == 1  # on a marginal far points are slow, and the ladders see more
     affordable = tuning.SEARCH_WORK / (cost * tuning.TYPICAL_STEPS * step_cost(evaluator))
@@ -66,6 +68,8 @@ def plan_effort(evaluator: Evaluator, wishes: Wishes, has_prior: bool, noisy: bo
     limit = min(tuning.MAX_SEARCH_POINTS, tuning.SEARCH_WORK / cost)
     limit = max(limit, tuning.MIN_SEARCH_POINTS / evaluator.unit)
     population = tuning.NOISY_POPULATION if noisy and not wishes.frugal else tuning.POPULATION
+    around = whole and not wishes.one_scale
+    inward /= tuning.NUM_STOPS if wishes.scaled else 1  # its spikes lie along the scales
     # Of a small budget: an eighth for the sweep, a tenth for paths, and the rest for ascents.
     return Effort(
         sweep=size(tuning.PILOT_POINTS, sweep, budget / 8),
@@ -75,8 +79,8 @@ def plan_effort(evaluator: Evaluator, wishes: Wishes, has_prior: bool, noisy: bo
                 starts * evaluator.unit, 0, budget / (tuning.TYPICAL_STEPS * step_cost(evaluator))
             ),
         ),
-        paths=size(tuning.MIN_PATHS * goal_share, paths, whole * budget / (10 * tuning.NUM_STOPS)),
-        inward=size(0, inward, whole * budget / 10),
+        paths=size(tuning.MIN_PATHS * goal_share, paths, around * budget / (10 * tuning.NUM_STOPS)),
+        inward=size(0, inward, around * budget / 10),
         population=size(population, 0, budget / (20 * (dim + 10))) if narrow else 0,
         limit=int(min(budget, wishes.effort * limit)),
         growth=tuning.ROUND_GROWTH if narrow else 1,
