@@ -75,6 +75,7 @@ MISSED_ALARM, ALARM_GROWTH = 1e-4, 1.5  # they see little of an unexplored tail:
 MISSED_LIMIT = 0.003  # of the mass: a third of the default error of log Z
 POOR_EFFICIENCY = 0.1  # below this, a refit is likely to pay for the draws that it discards
 REFIT_PARETO_K = 0.65  # just under the limit, which later batches could push it past
+LARGE_WEIGHT = 12.0  # times the mean
 MAX_REFITS = 12
 MAX_UNCOVERED = 0.005  # of the mass, in recorded places: half the default error of log Z
 VALLEY_STOPS = 9  # on the line from such a place to the chains

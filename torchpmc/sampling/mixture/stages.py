@@ -178,6 +178,16 @@ def _reweighed(evaluator: Evaluator, points: Tensor, heights: Tensor, log_q: Ten
     )
 
 
+def _has_a_heavy_tail(job: Job, tally: Tally) -> bool:
+    """Pareto k of a small batch is noisy, so before the goal it takes a large weight too."""
+    logs = tally.log_weights
+    if tally.ess < _goal(job, tally) and logs.max() - tally.log_evidence < math.log(
+        tuning.LARGE_WEIGHT
+    ):
+        return False
+    return pareto_k(logs) > tuning.REFIT_PARETO_K or tail_is_too_heavy(logs)
+
+
 def _refitted(job: Job, state: State, report: Report | None = None) -> State | None:
     """If the frozen mixture is suspect, refit it to its own draws, which then no longer count."""
     run, tally = job.run, _tally(job)
@@ -185,8 +195,7 @@ def _refitted(job: Job, state: State, report: Report | None = None) -> State | N
     history, to_go = run.history[run.state.valid_from :], (job.goal - tally.ess) / tally.efficiency
     suspect = (
         state.missed > alarm
-        or pareto_k(tally.log_weights) > tuning.REFIT_PARETO_K
-        or tail_is_too_heavy(tally.log_weights)
+        or _has_a_heavy_tail(job, tally)
         or disagreeing(history, run.state.num_frozen, tally.log_evidence, tally.se) is not None
         or (tally.efficiency < tuning.POOR_EFFICIENCY and to_go > 2 * job.spent)
     )
