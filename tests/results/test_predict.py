@@ -467,3 +467,19 @@ def test_a_column_of_whole_numbers_can_be_centred_in_the_model():
     result = pmc.sample(pmc.PyroTarget(model, x, 10.0 * x), ess=500, seed=0)
     means = result.predict({"x": x[3:]}, seed=0).draws["y"].mean(0)
     assert means.tolist() == pytest.approx([40, 50], abs=0.01)
+
+
+def test_a_result_does_not_open_under_other_labels(tmp_path):
+    def model(ward, y):
+        with pyro.plate("wards", 2):
+            level = pyro.sample("level", dist.Normal(0.0, 50.0))
+        with pyro.plate("rows", len(ward)):
+            pyro.sample("y", dist.Normal(level[ward], 1.0), obs=y)
+
+    def target(wards):
+        return pmc.PyroTarget.from_table(model, pd.DataFrame({"ward": wards, "y": [10.0, 20.0]}))
+
+    pmc.sample(target(["A", "B"]), ess=200, seed=0).save(tmp_path / "fit")
+    assert pmc.Result.load(tmp_path / "fit", target(["A", "B"])).reliable
+    with pytest.raises(pmc.PMCError, match="The target's groups"):
+        pmc.Result.load(tmp_path / "fit", target(["B", "C"]))

@@ -120,3 +120,8 @@ def test_the_time_budget_holds_for_a_slow_target(monkeypatch):
     with pytest.warns(pmc.UnreliableWarning, match="max_seconds"):
         pmc.sample(pmc.Target(log_prob, 2), max_seconds=45, seed=0)
     assert clock[0] - started < 55
+
+
+def test_a_shelf_that_runs_on_into_the_noise_is_flagged():
+    with pytest.warns(pmc.UnreliableWarning, match="lost its digits"):
+        pmc.sample(counts(lambda s: -0.1 * s - 0.1 * (-s).exp())[0], ess=2000, seed=0)

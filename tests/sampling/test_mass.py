@@ -228,3 +228,51 @@ def test_advice_is_for_the_caller():
         flagged(pmc.Target(lambda x: normal(x.cumsum(1)), 50), "chains", **options).reasons
     )
     assert "labels" not in advice
+
+
+@pytest.mark.parametrize("others", [0, 8])
+def test_a_location_may_side_with_data_far_from_its_heavy_tailed_prior(others):
+    y = torch.tensor(1000 + scores(5))
+
+    def log_prob(x):
+        sigma = x[:, 1:2].exp()
+        fit = dist.StudentT(4.0, x[:, :1], sigma, validate_args=False).log_prob(y).sum(1)
+        prior = (
+            dist.StudentT(3.0, 0.0, 2.5).log_prob(x[:, 0]) - (sigma[:, 0] ** 2).log1p() + x[:, 1]
+        )
+        return fit + prior + normal(x[:, 2:])
+
+    grid = torch.cartesian_prod(
+        *(torch.linspace(*ends, 601).double() for ends in ((970, 1030), (-3, 3)))
+    )
+    exact = float(log_prob(grid).logsumexp(0)) + math.log(0.1 * 0.01)
+    right(pmc.Target(log_prob, 2 + others), exact)
+
+
+@pytest.mark.parametrize("method", ["auto", "hamiltonian"])
+def test_an_effect_that_may_follow_a_gross_outlier_is_flagged(method):
+    y = torch.tensor(scores(40)).index_fill(0, torch.tensor(0), 1e5)
+
+    def model():
+        tau = pyro.sample("tau", dist.LogNormal(0.0, 0.3))
+        with pyro.plate("groups", 40):
+            pyro.sample(
+                "y", dist.StudentT(4.0, pyro.sample("a", dist.StudentT(4.0, 0.0, tau)), 1.0), obs=y
+            )
+
+    flagged(
+        pmc.PyroTarget(model),
+        "mode was seen|chains",
+        method=method,
+        ess=500,
+        max_evaluations=150_000,
+    )
+
+
+def test_chains_that_were_not_asked_for_the_evidence_are_reliable():
+    result = pmc.sample(
+        pmc.Target(normal, 15), method="hamiltonian", evidence=False, ess=2000, seed=0
+    )
+    assert (
+        result.reliable and math.isnan(result.log_evidence) and "not estimated" in result.summary()
+    )

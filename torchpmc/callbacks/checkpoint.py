@@ -28,7 +28,7 @@ from .migration import migrated
 
 KIND, VERSION = "checkpoint", 3
 # Settings that say how far or where to run, rather than what is being run.
-MAY_CHANGE = ("max_iterations", "ess", "max_evaluations", "max_seconds", "device")
+MAY_CHANGE = ("max_iterations", "ess", "max_evaluations", "max_seconds", "evidence", "device")
 _COUNTERS = (
     *("index", "num_frozen", "num_evaluations", "num_failures", "failed_mass"),
     *("valid_from", "verified"),

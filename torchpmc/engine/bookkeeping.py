@@ -161,8 +161,9 @@ def _count_failures(state: State, plan: Plan, particles: Tensor, log_weights: Te
     failed, count = log_weights.isnan(), len(log_weights)
     if (infinite := log_weights == math.inf).any():
         raise PMCError(
-            f"The log density is +inf at {describe_point(example(infinite))}. Keep it finite, for"
-            " instance by declaring the parameter's support."
+            f"The log density is +inf at {describe_point(example(infinite))}. Declare the"
+            " parameter's support if it ends there. If a normaliser such as 1 - cdf underflows,"
+            " compute its logarithm directly, as torch.special.log_ndtr does."
         )
     failures, point = int(failed.sum()), example(failed)
     if failures and plan.raise_on_nan:

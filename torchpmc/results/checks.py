@@ -32,6 +32,7 @@ MAX_ANNEALED_ERROR = 0.3  # of log Z; beyond it, too few paths overlap to give a
 DISAGREEMENT = 4.5  # standard errors: rare by chance, even over a hundred iterations
 EVALUATIONS_PER_NUDGED = 300  # of the run, for each draw tested for noise: a hundredth of its cost
 MAX_MEAN_WOBBLE = 0.02  # of log density, which then shifts estimates by less than their errors
+EDGE_DRAWS, MAX_EDGE_WOBBLE = 4, 0.1  # a tenth of what is screened out
 COPIES = 16  # of a point, to tell a noisy likelihood from rounding
 
 
@@ -44,6 +45,8 @@ class Circumstances(NamedTuple):
     naive: bool
     divergences: int
     automatic: bool  # whether `sample` chose the kernels and the sizes, or the user did
+    evidence: bool  # whether log Z was asked for
+    noisy: bool  # whether the likelihood is known to be random
 
     def cure(self, for_trainer: str, for_sample: str) -> str:
         """Advice in terms of what the caller can set."""
@@ -188,20 +191,25 @@ def _rounding(run: Circumstances, result: Result) -> str | None:
 def _lost_digits(run: Circumstances, result: Result) -> str | None:
     """Noise that is too slight to be screened out, or borders mass that was."""
     target = run.target
-    if target.discrete:
+    if target.discrete or run.noisy:
         return None
     count = min(max(result.num_evaluations // EVALUATIONS_PER_NUDGED, 4), DRAWS_FOR_THE_TARGET)
-    draws = result.particles[equal_weight_rows(result, count)]
+    draws = result.particles[equal_weight_rows(result, DRAWS_FOR_THE_TARGET)]
+    # Noise sets in at the edge of the draws if the mass beyond was screened out.
+    outermost = torch.cat([(side * draws).topk(EDGE_DRAWS, 0).indices for side in (1, -1)])
+    sizes = draws.gather(0, outermost).abs().flatten()
+    edges = outermost.flatten()[sizes.topk(min(len(sizes), count // 2)).indices]
+    draws = torch.cat([draws[edges], draws[len(edges) : count]])
 
     def log_prob(points: torch.Tensor) -> torch.Tensor:
         target.num_check_evaluations += len(points)
         return target.log_prob(points)
 
-    moved = wobble(log_prob, draws, pairs=1, belts=count // MAX_BELT_STOPS)
-    if float(moved.clamp_max(1).mean()) < MAX_MEAN_WOBBLE:
+    moved = wobble(log_prob, draws, pairs=2, belts=count // MAX_BELT_STOPS)
+    if moved.clamp_max(1).mean() < MAX_MEAN_WOBBLE and moved[: len(edges)].max() < MAX_EDGE_WOBBLE:
         return None
     copies = draws[moved.argmax()].repeat(COPIES, 1)
-    if not log_prob(copies).std() < float(moved.max()) / 100:
+    if len(log_prob(copies).unique()) > COPIES / 4:
         return None  # a noisy likelihood moves with no nudge at all
     cure = (
         "Use dtype=torch.float64" if draws.dtype == torch.float32 else "Keep the prior from there"
@@ -249,7 +257,8 @@ def _chains_diverge(run: Circumstances, result: Result) -> str | None:
     return (
         f"{share:.1%} of the trajectories diverged, so the chains may miss a region where the"
         " density is steep or ends. Declare every parameter's support, and give scales priors that"
-        " keep them from zero."
+        " keep them from zero. For a horseshoe, cap each coefficient's scale s at a plausible size"
+        " c, as c * s / (c**2 + s**2).sqrt(), or give the local scales half-Student-t(3) priors."
     )
 
 
@@ -260,7 +269,7 @@ def _outweighed(run: Circumstances, result: Result) -> str | None:
 
 
 def _annealing_failed(run: Circumstances, result: Result) -> str | None:
-    if result.log_evidence_se <= MAX_ANNEALED_ERROR:
+    if not run.evidence or result.log_evidence_se <= MAX_ANNEALED_ERROR:
         return None
     return f"Annealing has not pinned the evidence down. {run.longer}"
 

@@ -39,6 +39,8 @@ _FIELDS: dict[str, type] = {
 # What a file of version 1 means by the keys that it lacks.
 _VERSION_1 = {"method": "mixture", "num_chains": 0, "annotations": {}, "search_resolution": None}
 
+Labels = dict[str, tuple[str, ...]]
+
 
 def save(result: Record, path: PathLike) -> None:
     """Write `result`; under `torchrun`, only on rank 0."""
@@ -70,6 +72,7 @@ def load(path: PathLike, target: BaseTarget | None) -> dict[str, Any]:
         ) from error
     if target is not None:
         _require_match(target, fields["particles"], meta["names"])
+        _require_same_labels(target.annotations().labels, fields["annotations"].labels)
     return fields | {"target": target}
 
 
@@ -109,6 +112,17 @@ def _annotations(stored: dict[str, dict[str, Any]]) -> Annotations:
         for part, items in stored.items()
     }
     return Annotations(**parts)
+
+
+def _require_same_labels(now: Labels, saved: Labels) -> None:
+    """Draws go by position, so under other labels they would pass for other groups'."""
+    for axis in now.keys() & saved.keys():
+        if tuple(now[axis]) != tuple(saved[axis]):
+            raise PMCError(
+                f"The target's groups along {axis!r} are {listing(list(now[axis]))}, and the"
+                f" result's are {listing(list(saved[axis]))}. Give the target of the run that was"
+                " saved, and pass other rows to `predict`."
+            )
 
 
 def _require_match(target: BaseTarget, particles: Tensor, names: list[str]) -> None:

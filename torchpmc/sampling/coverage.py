@@ -15,6 +15,7 @@ from .exploring import scales_marginal
 from .job import Job
 from .record import Record
 from .search.ascent import climb
+from .search.conflicts import far_rises
 from .search.impropriety import endless_on_ladders
 from .search.peaks import Peaks
 from .search.scales import follow
@@ -50,13 +51,16 @@ def _beyond_the_chains(job: Job, state: State, result: Result) -> tuple[Tensor |
         record = record.extend(Record.at(chains.dropped))
     centre, (low, high) = draws.mean(0), draws.aminmax(dim=0)
     apart = record.select(_across_a_valley(evaluator, record.points, centre))
+    apart = apart.extend(Record.at(far_rises(evaluator, centre, draws.std(0)).points))
     known = record.log_masses[record.weighed]
     total = result.log_evidence
     if not apart.weighed.all() or math.isnan(total):
         apart, total = _weighed(evaluator, apart, centre, known, total)
     if (place := _heaviest(apart, total)) is not None:
         return place, False
-    if state.hierarchy is None or not state.hierarchy.scales:
+    # Under "auto", Laplace's method has failed on the scales, and can only show a flat tail.
+    worthwhile = job.method != "auto" or result.improper_priors
+    if state.hierarchy is None or not state.hierarchy.scales or not worthwhile:
         return None, False
     marginal = scales_marginal(job, state, evaluator)
     scales = marginal.columns

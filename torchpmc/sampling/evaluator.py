@@ -69,6 +69,14 @@ class Evaluator:
         return len(self.columns)
 
     @property
+    def is_real(self) -> Tensor:
+        """Which coordinates are not known to stand for a bounded parameter."""
+        real = torch.ones(self.target.dim, dtype=torch.bool, device=self.like.device)
+        for span, constrained in self.target.columns().values():
+            real[span] = not constrained
+        return real[self.columns]
+
+    @property
     def used(self) -> float:
         """The budget spent so far, in heights."""
         return self._spent / self.unit

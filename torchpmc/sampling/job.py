@@ -140,7 +140,7 @@ class Job:
     def evaluations_left(self) -> float:
         """What both budgets still allow."""
         total = self.budget.evaluations * self._stretch
-        reserve = 2 * self.run.target.check_reserve + 6 * total / EVALUATIONS_PER_NUDGED + 32
+        reserve = 2 * self.run.target.check_reserve + 8 * total / EVALUATIONS_PER_NUDGED + 40
         return min(total - min(reserve, total // 2), self._deadline) - self.run.num_evaluations
 
     @property

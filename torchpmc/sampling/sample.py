@@ -129,6 +129,7 @@ def sample(
         "reuse": repr(pooling),
     }
     settings |= {} if search_effort == 1 else {"search_effort": float(search_effort)}
+    settings |= {} if evidence else {"evidence": False}
     settings |= {} if method == "auto" else {"method": method}
     settings |= {} if globals is None else {"globals": repr(globals)}
     options = RunOptions(callbacks, seed, device, dtype, chunk_size, on_nan, compile)

@@ -203,6 +203,10 @@ class BaseTarget(ABC):
             " Write the model in Pyro and use PyroTarget, or simulate from result.resample(n)."
         )
 
+    def prior_predictive(self, n: int, seed: int | None = None) -> dict[str, Tensor]:
+        """Parameters and data drawn from the prior. Only a Pyro model can give them."""
+        return self.predictive(torch.empty(0))
+
     def fingerprint(self) -> dict[str, str]:
         """A digest for each named part, so that a resumed run can say what changed."""
         return {"kind of target": type(self).__name__, "dimension": str(self.dim)}

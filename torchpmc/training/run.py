@@ -260,7 +260,11 @@ class Run:
         valid = self.history[state.valid_from :]
         frozen = 0 if pooled and state.chains is None else state.num_frozen
         divergences = 0 if state.chains is None else state.chains.divergences
-        facts = Circumstances(self.target, valid, frozen, plan.naive, divergences, self._automatic)
+        facts = Circumstances(
+            *(self.target, valid, frozen, plan.naive, divergences, self._automatic),
+            evidence="evidence" not in self.settings,
+            noisy=self._automatic and not plan.screen,
+        )
         with plan.stream(state.index, Stream.CONCLUDE, shared=True):
             stop_reason = self.stop_reason or "running"
             result = conclude(state, self.target, self.proposal, plan, self.history, stop_reason)

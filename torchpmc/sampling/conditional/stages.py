@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from ...effects.blocks import blocks_of
+from ...effects.kernel import MAX_TURN
 from ...engine.state import Stream
 from .. import mixture, tuning
 from ..job import Job
@@ -41,11 +42,13 @@ def _refined_if_to_blame(job: Job, state: State) -> State:
         if blocks and (nodes := 2 * effects.nodes or first_nodes(blocks)) <= tuning.MAX_NODES // 4:
             run.retune(effects=replace(effects, nodes=nodes, annealing_steps=0, cost=3 * nodes))
             return replace(state, stretch=max(state.stretch, nodes / tuning.FIRST_NODES))
-        steps = next((n for n in tuning.ANNEALING_STEPS if n > effects.annealing_steps), None)
-        if steps and not blocks:
+        steps = next(
+            (n for n in tuning.ANNEALING_STEPS if n > 2 * min(effects.annealing_steps, 24)), None
+        )
+        if steps and steps > effects.annealing_steps and not blocks:
             cost = effects.cost + steps - effects.annealing_steps
             run.retune(effects=replace(effects, annealing_steps=steps, cost=cost))
-            return state
+            return replace(state, stretch=max(state.stretch, steps / MAX_TURN))
     efficiency = max(each.ess / each.num_particles for each in run.history[-2:])
     if (
         state.rounds + state.refits > tuning.CONDITIONAL_ROUNDS

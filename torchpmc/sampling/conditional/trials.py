@@ -20,6 +20,7 @@ from ...effects.predictor import Predictor
 from .. import tuning
 from ..job import Job
 from ..record import Record
+from ..search.conflicts import far_rises
 from ..search.modes import Findings
 from ..search.tuning import NEGLIGIBLE_LOG_MASS, SAME_HEIGHT
 
@@ -43,6 +44,8 @@ def tried(job: Job, effects: Effects, findings: Findings, known: Record, linear:
     )
     globals_ = (top.points + noise @ top.frames[0].T).to(job.like)
     blocks = None if linear else blocks_of(job.run.target, effects.split)
+    if not linear:
+        known = Record.at(_far_effects(job, effects)).extend(known)
     verdict = (
         None if effects.nodes else _normal_tried(job, effects, globals_, known, linear, blocks)
     )
@@ -53,9 +56,26 @@ def tried(job: Job, effects: Effects, findings: Findings, known: Record, linear:
     effects = replace(effects, nodes=effects.nodes or first_nodes(blocks))
     effects, height = with_best_lattice(job, effects, globals_)
     misled = abs(height - float(top.heights)) > 2 * SAME_HEIGHT + effects.scales.numel() / 100
-    return Verdict(
-        effects, known.select(slice(0)), "" if height > -math.inf else SEVERAL_MODES, misled
+    others = other_modes(effects, job.gradient(), _starts(effects, known))
+    others = others._replace(log_masses=others.log_masses + top.log_masses)
+    good = (
+        height > -math.inf
+        and not (others.log_masses > top.log_masses + math.log(tuning.MINOR_MODE)).any()
     )
+    return Verdict(effects, others, "" if good else SEVERAL_MODES, misled)
+
+
+def _far_effects(job: Job, effects: Effects) -> Tensor:
+    """Whole points in which one effect has left its prior for its data, or the other way."""
+    centre = effects.predictor.centre[None]
+    point = effects.joined(centre, effects.predictor(centre))[0].double()
+    sds = effects.joined(0 * centre, effects.scales[None])[0].double()
+    rises = far_rises(job.evaluator(0.25), point, sds)
+    return rises.points[rises.heights.argsort(descending=True)]
+
+
+def _starts(effects: Effects, known: Record) -> Tensor:
+    return known.points[: tuning.EFFECT_STARTS, effects.split.effects].to(effects.scales)
 
 
 def _normal_tried(
@@ -65,8 +85,7 @@ def _normal_tried(
     gradient, others = job.gradient(), known.select(slice(0))
     if not linear:
         lost, starts = scanned(effects, gradient, globals_[: tuning.SCANS])
-        recorded = known.points[: tuning.EFFECT_STARTS, effects.split.effects]
-        others = other_modes(effects, gradient, torch.cat([starts, recorded.to(starts)]))
+        others = other_modes(effects, gradient, torch.cat([starts, _starts(effects, known)]))
         lost += mass_beyond_the_bulk(effects, gradient, globals_[:1])
         if others.size or lost > tuning.MAX_OUT_OF_REACH:
             return Verdict(effects, others, SEVERAL_MODES)
@@ -168,10 +187,12 @@ def other_modes(effects: Effects, gradient: CountedGradient, starts: Tensor) -> 
     noise = standard_normal((tuning.EFFECT_STARTS, mode.shape[1]), mode)
     reach = torch.logspace(0.5, 1.5, len(noise) - 2, dtype=mode.dtype, device=mode.device)
     scattered = [mode + reach[:, None] * effects.scales * noise[2:], 2 * noise[:1], -mode]
-    starts = torch.cat([mode, starts, *scattered])
+    starts = torch.cat([mode, starts, *([] if effects.nodes else scattered)])
     found = effects.fitted(gradient, top.expand(len(starts), -1), starts)
     masses = (found.log_mass - found.log_mass[0]).double()
-    apart = ((found.mean - mode) / effects.scales).abs().amax(1) > 1
+    apart = ((found.mean - mode) / effects.scales).abs().amax(1) > (
+        tuning.SKIRT if effects.nodes else 1
+    )
     rows = apart & (masses > -NEGLIGIBLE_LOG_MASS)
     return Record.at(
         effects.joined(top.expand(len(starts), -1), found.mean)[rows], masses=masses[rows]

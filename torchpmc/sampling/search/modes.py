@@ -21,6 +21,7 @@ from ..tuning import MINOR_MODE
 from . import tuning
 from .ascent import ascend
 from .clusters import clusters
+from .conflicts import far_rises
 from .effort import Round, Wishes, next_round, plan_effort
 from .impropriety import endless_on_ladders, endless_on_lines
 from .paths import bumps
@@ -69,6 +70,7 @@ def search(
         if work.clusters.size:
             return work.findings(None)
     work.climb(work.first_starts())
+    work.follow_tails()
     work.follow_scales()
     work.look_around(1)
     count = work.census()
@@ -151,6 +153,13 @@ class _Search:
         high = near_the_top(known.extend(new))[count:]
         new = measured(self.evaluator, new.select(high)).extend(new.select(~high))
         self.optima = distinct(known.extend(new)).select(slice(tuning.MAX_OPTIMA))
+
+    def follow_tails(self) -> None:
+        """Climb from wherever a heavy tail of the heaviest mode eases."""
+        top = significant(self.optima).select(slice(1))
+        rises = far_rises(self.evaluator, top.points[0], top.frames[0].norm(dim=1))
+        starts = choose_starts(rises, 2 * self._few, 2 * self._few)
+        self.climb(starts._replace(hits=tuning.GIVEN_HITS * starts.hits))
 
     def follow_scales(self) -> bool:
         """Ladders through each heavy mode that has none yet. Whether there was such a mode."""

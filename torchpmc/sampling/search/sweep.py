@@ -148,12 +148,7 @@ def inside(evaluator: Evaluator, modes: Peaks, count: int) -> Sweep:
         0, 1
     )
     mirrored = -hosts.points
-    signed = torch.ones_like(mirrored[0], dtype=torch.bool)
-    for span, constrained in evaluator.target.columns().values():
-        signed[
-            (evaluator.columns >= span.start) & (evaluator.columns < span.stop)
-        ] = not constrained
-    points = torch.cat([points, mirrored.where(signed, hosts.points)])
+    points = torch.cat([points, mirrored.where(evaluator.is_real, hosts.points)])
     heights = evaluator.heights(points)
     bars = heights[: -hosts.size].view(rings)
     if rings[2]:  # skew adds less than a quarter of a normal's fall

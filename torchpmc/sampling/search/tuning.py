@@ -58,6 +58,8 @@ MAX_SUSPECTS = 128  # stops that are looked at again
 MIN_EXCESS = 0.02  # of the drop from the mode; a smooth departure from normal mostly gives less
 CLOSE_UP_RATIO, CLOSE_UP_STOPS = 1.08, (-6, 4)  # powers of it: from 0.63 to 1.26 times the distance
 MIN_RISE = 0.1  # of log density, for a bump to count
+FAR_RATIO, FAR_STOPS = 1.3, 56  # along a heavy tail, to five million sds
+MIN_EASING = 0.5  # of the fall from stop to stop: a quarter of what one observation gives
 
 # Ladders of the scales, in unconstrained units
 RUNGS = (*(0.7 * n for n in range(1, 9)), 6.7, 8.0, 10.0, 13.0, 17.0, 23.0)  # a factor of two apart
