@@ -10,7 +10,17 @@ from __future__ import annotations
 import argparse
 from functools import partial
 
-from benchmarks import accuracy, awkward_code, evidence, iteration, nuts, pyro_speed, ranks
+from benchmarks import (
+    accuracy,
+    applied,
+    awkward_code,
+    everyday,
+    evidence,
+    iteration,
+    nuts,
+    pyro_speed,
+    ranks,
+)
 from benchmarks.report import isolated
 
 BENCHMARKS = {
@@ -24,6 +34,7 @@ BENCHMARKS = {
     "groups": nuts.groups,
     "ranks": ranks.two_against_one,
     "awkward": accuracy.awkward_targets,
+    "everyday": everyday.random_problems,
     "coverage": accuracy.coverage,
     "dimensions": accuracy.dimensions,
     "tail": accuracy.tail_probability,
@@ -32,22 +43,29 @@ BENCHMARKS = {
 }
 ON_REAL_DATA = {
     "posteriors": accuracy.real_posteriors,
+    "gradients": pyro_speed.gradients,
     "nuts": nuts.against_nuts,
     "hierarchical": nuts.hierarchical_against_nuts,
 }
 
 
 def main() -> None:
-    names = [*BENCHMARKS, *ON_REAL_DATA]
+    names = [*BENCHMARKS, *ON_REAL_DATA, "applied"]
     parser = argparse.ArgumentParser(description="Rerun the figures of docs/benchmarks.md.")
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)}; the default is all")
     parser.add_argument("--posteriordb", metavar="PATH", help="a clone of stan-dev/posteriordb")
+    parser.add_argument("--applied", metavar="PATH", help="a folder of models; see applied.py")
     options = parser.parse_args()
     if unknown := set(options.names) - set(names):
         parser.error(f"no benchmark is called {unknown.pop()!r}")
     for name in options.names or names:
         print(f"\n## {name}", flush=True)
-        if name in ON_REAL_DATA and options.posteriordb is None:
+        if name == "applied":
+            if options.applied is None:
+                print("Skipped: it needs --applied.")
+            else:
+                applied.against_nuts(options.applied)
+        elif name in ON_REAL_DATA and options.posteriordb is None:
             print("Skipped: it needs --posteriordb.")
         else:
             isolated(BENCHMARKS.get(name) or partial(ON_REAL_DATA[name], options.posteriordb))

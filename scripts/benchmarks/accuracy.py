@@ -15,7 +15,7 @@ from torch import Tensor
 import torchpmc as pmc
 from torchpmc.adaptation import Adaptation
 
-from . import designs, hard_targets, posteriordb
+from . import designs, hard_targets, posteriordb, shapes
 from .report import print_table
 
 
@@ -109,12 +109,18 @@ def coverage(seeds: int = 100, names: Iterable[str] = ()) -> None:
             mean,
         )
 
+    def from_shape(name: str) -> Problem:
+        target, log_evidence = shapes.PROBLEMS[name]()
+        return Problem(target, {"ess": 1000}, log_evidence, lambda r: r.particles[:, 0], math.nan)
+
     problems = {
         "four_modes": lambda: from_case(hard_targets.four_modes()),
         "skewed": lambda: from_case(hard_targets.skewed()),
         "banana": lambda: from_case(hard_targets.banana()),
         "nested effects": lambda: from_design(designs.nested()),
         "skewed effects": lambda: from_case(hard_targets.skewed_effects(100), ess=1000),
+        "lasso": lambda: from_shape("lasso"),
+        "shifted times": lambda: from_shape("shifted_times"),
         "skewed, 30 dimensions": lambda: from_case(
             hard_targets.skewed(30), ess=1000, method="hamiltonian"
         ),
@@ -131,7 +137,8 @@ def coverage(seeds: int = 100, names: Iterable[str] = ()) -> None:
         cells = {"Target": name, "Method": ", ".join(sorted(methods))}
         for title, own in zip(("log Z", "A mean"), zip(*scores, strict=True), strict=True):
             covered = sum(abs(score) <= 2 for score in own)
-            cells[title] = f"{covered}/{seeds} ({statistics.mean(own):+.2f})"
+            known = not math.isnan(own[0])
+            cells[title] = f"{covered}/{seeds} ({statistics.mean(own):+.2f})" if known else ""
         return cells | {"Reliable": f"{reliable}/{seeds}"}
 
     print_table(map(row, names or problems))

@@ -261,7 +261,7 @@ def with_best_annealing(
         effects = trial.adapted(drawn, -math.inf, Ranks())
         if cost < least or least == math.inf:
             best, least = effects, cost
-        elif cost > 2 * least:
+        if cost > 2 * least or efficiency > tuning.GOOD_AT_ONCE:
             break
     return best, least < math.inf
 

@@ -32,4 +32,21 @@ def far_rises(evaluator: Evaluator, point: Tensor, sds: Tensor) -> Sweep:
     eased = (slopes - slopes.cummin(1).values).nan_to_num(0.0, 0.0, 0.0) > tuning.MIN_EASING
     best, stop = slopes.where(eased, -torch.inf).max(1)
     rows = torch.nonzero(best > -torch.inf)[:, 0]
-    return Sweep(points[rows, stop[rows] + 1], heights[rows, stop[rows] + 1])
+    ends = (stop[rows] + 3).clamp_max(len(stops) - 1)
+    return _highest_between(
+        evaluator, points[rows, stop[rows] + 1 - (best[rows] > 0).long()], points[rows, ends]
+    )
+
+
+def _highest_between(evaluator: Evaluator, inner: Tensor, outer: Tensor) -> Sweep:
+    """So far out the slope is too slight for an ascent, so close in on the line."""
+    shares = torch.linspace(0, 1, tuning.NUM_STOPS, dtype=inner.dtype, device=inner.device)
+    found, rows = Sweep(inner[:0], inner[:0, 0]), range(len(inner))
+    for _ in range(tuning.ZOOMS):
+        if not len(rows) or not evaluator.affords(len(rows) * len(shares)):
+            break
+        line = torch.lerp(inner[:, None], outer[:, None], shares[:, None])
+        heights, best = evaluator.heights(line).max(1)
+        found = Sweep(line[rows, best], heights)
+        inner, outer = (line[rows, (best + side).clamp(0, len(shares) - 1)] for side in (-1, 1))
+    return found

@@ -59,6 +59,7 @@ MIN_EXCESS = 0.02  # of the drop from the mode; a smooth departure from normal m
 CLOSE_UP_RATIO, CLOSE_UP_STOPS = 1.08, (-6, 4)  # powers of it: from 0.63 to 1.26 times the distance
 MIN_RISE = 0.1  # of log density, for a bump to count
 FAR_RATIO, FAR_STOPS = 1.3, 56  # along a heavy tail, to five million sds
+ZOOMS = 7  # each narrows a stretch of such a tail sixfold
 MIN_EASING = 0.5  # of the fall from stop to stop: a quarter of what one observation gives
 
 # Ladders of the scales, in unconstrained units
