@@ -24,6 +24,7 @@ from ..engine.state import Stream
 from ..kernels import KernelMixture
 from ..results import Result
 from ..results.checks import EVALUATIONS_PER_NUDGED
+from ..targets import PyroTarget
 from ..training.run import Run
 from . import tuning
 from .evaluator import Budget, Evaluator
@@ -134,7 +135,11 @@ class Job:
         )
         bearable = tuning.BEARABLE_WORK / max(self.work, tuning.MIN_WORK) / max(cost, 1)
         bearable = min(bearable, tuning.BEARABLE_NUMBERS / self.run.target.dim)
-        return min(max(bearable, tuning.COSTLY_ESS), tuning.DEFAULT_ESS)
+        return min(max(0 if self._unbatched else bearable, tuning.COSTLY_ESS), tuning.DEFAULT_ESS)
+
+    @property
+    def _unbatched(self) -> bool:
+        return isinstance(self.run.target, PyroTarget) and not self.run.target.batched
 
     @property
     def evaluations_left(self) -> float:
@@ -184,7 +189,7 @@ class Job:
             self.evaluator(1.0).heights(scattered(size, target.dim, self.like) / 4)
             seconds = self.budget.elapsed - started
             if size > 1 and self.run.ranks.any(seconds > tuning.TRIAL_SHARE * self.budget.seconds):
-                self._pace = size / seconds / 2  # the result's values take a run each too
+                self._time(size, seconds)
                 more = self.run.ranks.from_main(lambda: self._pace * self.budget.seconds_left)
                 self._deadline = self.run.num_evaluations + max(more, tuning.MIN_BUDGET)
                 return
@@ -217,8 +222,12 @@ class Job:
         """One iteration under the run's plan with these changes."""
         started, before = self.budget.elapsed, self.run.num_evaluations
         iteration = self.run.advance(max_evaluations=self.evaluations_left, **changes)
-        self._pace = (self.run.num_evaluations - before) / max(self.budget.elapsed - started, 1e-6)
+        self._time(self.run.num_evaluations - before, self.budget.elapsed - started)
         return iteration
+
+    def _time(self, evaluations: int, seconds: float) -> None:
+        """On the slow path, the result's values may run the model again for each draw."""
+        self._pace = evaluations / max(seconds, 1e-6) / (2 if self._unbatched else 1)
 
     def stop_at_goal(self, ess: float) -> None:
         self.run.stop("ess" if self.ess is not None or ess >= tuning.DEFAULT_ESS else "costly")

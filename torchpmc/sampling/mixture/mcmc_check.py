@@ -54,9 +54,10 @@ def mcmc_check(
     trils = scale_trils(proposal, evaluator.dim) * (2.5 / math.sqrt(evaluator.dim))
     # The more components a target has needed, the longer its chains are given to get anywhere.
     patience = min(5, sum(name.startswith("added") for name in proposal.names) // 5)
+    steps = tuning.STEPS_PER_LEG * (1 + int(patience / thrift**2))
     trail, missed = [(points[:1], heights[:1])], 0.0
     for leg in range(int(tuning.MAX_LEGS / thrift)):
-        if not evaluator.affords(tuning.STEPS_PER_LEG * num_chains):
+        if not evaluator.affords(steps * num_chains):
             break
         owners = owners_of(proposal, points)
         chances = _log_chances(masses + ratios.clamp_max(limit), owners, len(proposal))
@@ -68,7 +69,7 @@ def mcmc_check(
             trils[owners[rows]],
         )
         masses = (masses - chances)[rows] - math.log(num_chains)
-        for _ in range(tuning.STEPS_PER_LEG):
+        for _ in range(steps):
             stride = 0.3 ** torch.rand_like(points[:, :1]).square()
             noise = standard_normal(points.shape, points) * stride
             trial = points + (shapes @ noise[..., None])[..., 0]

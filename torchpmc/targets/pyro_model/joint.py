@@ -100,6 +100,11 @@ class Joint:
         """The sites of these kinds, in the model's order."""
         return [name for name, kind in self.kinds.items() if kind in kinds]
 
+    @property
+    def only_latents(self) -> bool:
+        """Whether a run has nothing to show after its last continuous site."""
+        return not (self.forks or self.named(Kind.DISCRETE, Kind.DETERMINISTIC))
+
     def fitting(self, operations: int, elements: int, largest: int = 1) -> int:
         """How many points to take at a time, if each makes so many elements in so many steps.
 

@@ -44,7 +44,7 @@ def values(joint: Joint, x: Tensor) -> tuple[Table, list[str]]:
     # Stopping there skips the likelihood. It is safe if every run meets the same sites.
     kept = [name for name in wanted if name not in left_out]
     same_sites = joint.batched and (not discrete_sites or isinstance(joint.enumeration, Parallel))
-    until = kept[-1] if same_sites and not joint.forks else None
+    until = kept[-1] if (same_sites and not joint.forks) or joint.only_latents else None
     needs_choices = bool(discrete_sites) and (len(kept) > len(joint.latents) or not same_sites)
 
     def at_point(point: Tensor, choices: Table) -> Table:
@@ -100,7 +100,9 @@ def prior(joint: Joint, count: int) -> Tensor:
             drawn[site.name] = free
             return latent.constrain(site, free.clone())[0]
 
-        joint.program.run(choose, until=list(joint.latents)[-1] if joint.batched else None)
+        joint.program.run(
+            choose, until=list(joint.latents)[-1] if joint.batched or joint.only_latents else None
+        )
         for name in joint.latents.keys() - drawn.keys():
             raise comes_and_goes(name)
         return {"x": torch.cat([drawn[name] for name in joint.latents])}
