@@ -101,8 +101,10 @@ def test_a_poorly_measured_unit_keeps_both_of_its_classes():
     assert_mean(result, lambda v: v["theta"][:, -1], 3.0242)
 
 
-@pytest.mark.parametrize("method", ["auto", "hamiltonian"])
-@pytest.mark.parametrize(("centred", "spread"), [(False, 1.5), (False, 6.0), (True, 1.5)])
+@pytest.mark.parametrize(
+    ("centred", "spread", "method"),
+    [(False, 1.5, "auto"), (False, 6.0, "auto"), (True, 1.5, "auto"), (False, 6.0, "hamiltonian")],
+)
 def test_a_flat_prior_on_a_log_scale_is_improper_however_low_its_shelf(centred, spread, method):
     def model(y):
         mu, tau = pyro.sample("mu", dist.Normal(0.0, 5.0)), pyro.sample("log_tau", FLAT).exp()

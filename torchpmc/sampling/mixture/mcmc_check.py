@@ -38,10 +38,12 @@ def mcmc_check(
     log_weights: Tensor,
     limit: float,
     thrift: float,
+    confirming: bool,
 ) -> Report:
     """Walk from the proposal's own draws toward log weights above `limit`.
 
-    A costly target gets `thrift` times fewer chains and legs.
+    A costly target gets `thrift` times fewer chains and legs. A check that is `confirming` a clean
+    one has longer legs, as the last of a bent tail is slow to reach.
     """
     num_chains = int(tuning.NUM_CHAINS / thrift)
     ratios, order = log_weights.double().sort(descending=True)
@@ -54,7 +56,7 @@ def mcmc_check(
     trils = scale_trils(proposal, evaluator.dim) * (2.5 / math.sqrt(evaluator.dim))
     # The more components a target has needed, the longer its chains are given to get anywhere.
     patience = min(5, sum(name.startswith("added") for name in proposal.names) // 5)
-    steps = tuning.STEPS_PER_LEG * (1 + int(patience / thrift**2))
+    steps = tuning.STEPS_PER_LEG * (1 + 2 * confirming * int(patience / thrift**2))
     trail, missed = [(points[:1], heights[:1])], 0.0
     for leg in range(int(tuning.MAX_LEGS / thrift)):
         if not evaluator.affords(steps * num_chains):

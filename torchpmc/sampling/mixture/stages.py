@@ -151,7 +151,9 @@ def _checked_by_mcmc(job: Job, state: State) -> tuple[State, Report | None]:
             )
             log_weights = _reweighed(evaluator, points, heights, run.proposal.log_prob(points))
         log_limit = float(log_total(log_weights)) + math.log(limit / len(batch))
-        report = mcmc_check(evaluator, run.proposal, points, log_weights, log_limit, thrift)
+        report = mcmc_check(
+            evaluator, run.proposal, points, log_weights, log_limit, thrift, state.checks > 0
+        )
     if evaluator.cut_short:  # what it found counts, but it has not passed
         return replace(state, missed=max(state.missed, report.missed)), None
     missed = state.missed + (report.missed - state.missed) / (state.checks + 1)
