@@ -40,7 +40,7 @@ def assert_mean(result, statistic, exact):
     assert abs(value - exact) < 4 * se + 1e-3
 
 
-@pytest.mark.parametrize("number", [0, 1, 4, 5, 6, 8, 9, 11, 12, 14, 16, 17])
+@pytest.mark.parametrize("number", [0, 1, 4, 5, 6, 8, 9, 11, 12, 14, 16, 17, 10_099])
 def test_everyday_problems(number):
     problem = everyday.problem(number)
     result = pmc.sample(problem.target, ess=2000, seed=0)

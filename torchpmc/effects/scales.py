@@ -51,7 +51,8 @@ def find_scales(target: BaseTarget, gradient: Gradient, pairs: Tensor, point: Te
     for node in sorted(governed, key=lambda node: -len(governed[node])):
         others, degree = governed[node] - scales.keys(), len(beside[node])
         # An entry of a nonlinear group governs the others, but has no more neighbours than they do.
-        peers = int((degrees[list(others)] == degree).sum())
+        alike = others.intersection(small) if node in small else others
+        peers = int((degrees[list(alike)] == degree).sum())
         if len(others) >= MIN_GOVERNED and (2 * peers <= len(others) or 2 * degree > dim):
             scales[node] = tested.get(node) or others
     loose = [node for node in dict.fromkeys(few) if degrees[node] < MIN_GOVERNED]

@@ -20,7 +20,7 @@ from .search.impropriety import endless_on_ladders
 from .search.peaks import Peaks
 from .search.scales import follow
 from .search.sweep import Sweep, farthest_first
-from .search.tuning import MIN_STARTS, VALLEY_DEPTH
+from .search.tuning import MIN_STARTS, NUM_STOPS, VALLEY_DEPTH
 from .state import State
 
 
@@ -78,7 +78,7 @@ def _beyond_the_chains(job: Job, state: State, result: Result) -> tuple[Tensor |
 
 def _across_a_valley(evaluator: Evaluator, points: Tensor, centre: Tensor) -> Tensor:
     """The hill-valley test on the line from each point to the centre."""
-    shares = torch.linspace(0, 1, tuning.VALLEY_STOPS, dtype=points.dtype, device=points.device)
+    shares = torch.linspace(0, 1, NUM_STOPS, dtype=points.dtype, device=points.device)
     if not len(points) or not evaluator.has_room(len(points) * len(shares)):
         return torch.ones_like(points[:, 0], dtype=torch.bool)
     heights = evaluator.heights(torch.lerp(points[:, None], centre, shares[:, None]))

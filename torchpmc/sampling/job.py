@@ -30,6 +30,7 @@ from . import tuning
 from .evaluator import Budget, Evaluator
 from .marginal import Marginal
 from .record import Record
+from .search.tuning import PILOT_POINTS
 from .state import State
 
 
@@ -68,10 +69,10 @@ class Job:
         dim, initial = self.run.target.dim, self.initial
         if initial is None or self.hint is not None:
             return Record.at(self.like.new_empty(0, dim))
-        most = max(1, min(tuning.MAX_GIVEN, self.budget.evaluations // 8))
+        most = max(1, min(PILOT_POINTS, self.budget.evaluations // 8))
         if isinstance(initial, Result):
             rows = shuffled_indices(
-                initial.log_weights.to(self.like.device), min(most, tuning.MAX_GIVEN // 4)
+                initial.log_weights.to(self.like.device), min(most, PILOT_POINTS // 4)
             )
             initial = initial.particles.to(self.like.device)[rows]
         points = initial_points(initial, dim, self.like)
@@ -183,7 +184,7 @@ class Job:
         """If evaluations are so slow that one batch could spend the time, plan by their pace."""
         size, target = 1, self.run.target
         while self.budget.seconds < math.inf and size <= min(
-            tuning.MAX_GIVEN, self.evaluations_left / 20
+            PILOT_POINTS, self.evaluations_left / 20
         ):
             started = self.budget.elapsed
             self.evaluator(1.0).heights(scattered(size, target.dim, self.like) / 4)

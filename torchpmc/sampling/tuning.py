@@ -30,7 +30,6 @@ SMALL_BUDGET = 30_000  # what an easy posterior takes by default, so below it no
 SEARCH_SHARE = 0.5  # of either budget: a missed mode is worse than a low ESS
 MIN_BUDGET = 100
 TRIAL_SHARE = 0.01  # of the time: a trial batch that takes longer shows a slow target
-MAX_GIVEN = 512  # of the user's points
 MIN_BATCH = 20  # fewer draws give no usable diagnostics
 MAX_BATCH_NUMBERS = 4_000_000  # draws × dimensions in one iteration, which bounds the memory
 MAX_MIXTURE_DIM = 1000  # its full covariances cost dim² a draw
@@ -78,7 +77,6 @@ REFIT_PARETO_K = 0.65  # just under the limit, which later batches could push it
 LARGE_WEIGHT = 12.0  # times the mean
 MAX_REFITS = 12
 MAX_UNCOVERED = 0.005  # of the mass, in recorded places: half the default error of log Z
-VALLEY_STOPS = 9  # on the line from such a place to the chains
 
 # Drawing
 OVERSHOOT = 1.03  # on the draws still needed, so that one batch mostly suffices

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from ..exploring import explore
 from ..job import Job
 from ..marginal import Marginal
 from ..mixture.components import globals_mixture, mixture_of
+from ..record import Record
 from ..search.modes import Findings
 from ..search.sweep import NothingFound
 from ..state import State
@@ -24,7 +26,7 @@ from . import trials
 def search(job: Job, state: State) -> State:
     """Start the run on the globals, or say why the model does not suit this method."""
     with job.stream(Stream.SEARCH):
-        if state.hierarchy is None:  # as after a checkpoint of an earlier format
+        if state.hierarchy is None:  # for the reason, or after a checkpoint of an earlier format
             found = find_hierarchy(job.run.target, job.gradient(), job.globals)
             if isinstance(found, str):
                 return replace(state, stalled=found)
@@ -67,13 +69,25 @@ def _searched(job: Job, state: State, readings: int) -> State:
                 continue
             if not reason:
                 return _started(job, searched, findings, effects)
-            if verdict.places.size:
-                places = searched.record.select(slice(1)).extend(verdict.places)
-                state = replace(state, record=places.extend(state.record))
+            state = replace(
+                state, record=_left_behind(job, effects, findings, verdict).extend(state.record)
+            )
             break
         else:
             reason = reason or trials.SEVERAL_MODES
     return replace(state, stalled=reason)
+
+
+def _left_behind(job: Job, effects: Effects, findings: Findings, verdict: trials.Verdict) -> Record:
+    """The modes that a failed kernel saw, in the whole space and as far as draws bear it out."""
+    count = max(1, min(int(findings.modes.smooth.sum()), tuning.EFFECT_STARTS))
+    seen, gradient = findings.record.select(slice(count)), job.gradient()
+    globals_, means = (seen.points[:, part].to(job.like) for part in effects.split[:2])
+    found = effects.fitted(gradient, globals_, means)
+    doubt = effects.borne_out(gradient, globals_, found, tuning.EFFECT_STARTS) - found.log_mass
+    masses = seen.log_masses + doubt.nan_to_num(-math.inf, -math.inf, -math.inf).clamp_max(0)
+    places = Record.at(seen.points, masses=masses).extend(verdict.places)
+    return places._replace(heights=job.evaluator(1.0).heights(places.points))
 
 
 def _started(job: Job, state: State, findings: Findings, effects: Effects) -> State:

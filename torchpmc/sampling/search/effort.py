@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from ..evaluator import Evaluator
+from ..tuning import DEFAULT_ESS, SMALL_DIM
 from . import tuning
 from .ascent import step_cost
 from .saturation import Census
@@ -44,8 +45,8 @@ class Round(NamedTuple):
 def plan_effort(evaluator: Evaluator, wishes: Wishes, has_prior: bool, noisy: bool) -> Effort:
     """A costly target gets the floor of each size, and a cheap one what little time can buy."""
     dim, budget, cost = evaluator.dim, evaluator.allowed, max(1, evaluator.cost)
-    narrow = dim <= tuning.MAX_WIDE_DIM
-    goal_share = min(1.0, wishes.goal / tuning.FULL_GOAL)
+    narrow = dim <= SMALL_DIM  # beyond, sweeps and a tempered population see too little to pay
+    goal_share = min(1.0, wishes.goal / DEFAULT_ESS)  # a lower goal buys a narrower first round
     spare = math.sqrt(goal_share) if narrow and not wishes.frugal else 0.0
 
     thinning = min(1.0, tuning.MAX_PATH_DIM / dim) ** 4

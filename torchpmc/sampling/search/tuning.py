@@ -12,7 +12,6 @@ PATH_WORK = 1.2e7  # about a quarter of the time of an easy run
 INWARD_GROWTH = 1.46  # of the points inside a mode, with each dimension, for the same reason
 MIN_PATHS = 250  # enough to move each of ten parameters, and most pairs, alone
 MAX_PATH_DIM = 12  # beyond it no affordable number of random points meets a narrow mode
-MAX_WIDE_DIM = 30  # beyond it sweeps and a tempered population see too little to pay
 MAX_STARTS, MIN_STARTS = 64, 4  # of the first round; 64 miss a 5% basin once in 25 times
 GRADIENTS_PER_STEP, DIFFERENCES_PER_STEP = 800, 2000  # for all starts, so fewer in more dimensions
 FRUGAL_STARTS = 24
@@ -26,7 +25,6 @@ POINTS_PER_START = 500  # of a large sweep: climbing its best then costs a fifth
 COUNTING_GROWTH = 1.4  # of sweeps and starts otherwise, so that small basins are repeated at last
 STARTS_PER_MODE = 4  # a round: three such rounds saturate modes with equal basins
 SLOW_SECONDS = 1e-3  # an evaluation: a hundred times an ordinary model's, so timing noise is moot
-FULL_GOAL = 10_000  # a lower ESS goal buys a narrower first round, by the root of the ratio
 
 # Ascent
 MAX_DIFFERENCE_DIM = (

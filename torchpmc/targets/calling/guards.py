@@ -12,20 +12,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ...core.internals import REDUCTIONS, calling_frame, validates, validator
+from ...core.internals import REDUCTIONS, validates, validator
 from ...core.randomness import borrowed
 from .casting import cast, mapped, tensors_in, writes_in_place
 from .factorisations import WITH_STATUS, nan_where
-
-__all__ = [
-    "Guard",
-    "Meter",
-    "calling_frame",
-    "needs_double",
-    "run_defaults",
-    "validation",
-    "writes_in_place",
-]
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from ...core.internals import given_as_logits
 from .shapes import full_shape
 from .validity import compact
 
-_LINEAR_FROM = 40.0  # beyond it, log(1 + exp(z)) is z to double precision
+LINEAR_FROM = 40.0  # beyond it, log(1 + exp(z)) is z to double precision
 
 
 def accurate(distribution: Any) -> Any:
@@ -66,7 +66,7 @@ def _log_multisets(a: Tensor, k: Tensor) -> Tensor:
 
 
 def _negative_binomial(k: Tensor, count: Tensor, logits: Tensor) -> Tensor:
-    return _log_multisets(count, k) + k * logits - (count + k) * softplus(logits, 1, _LINEAR_FROM)
+    return _log_multisets(count, k) + k * logits - (count + k) * softplus(logits, 1, LINEAR_FROM)
 
 
 def _negative_binomial_by_probs(k: Tensor, count: Tensor, _: Tensor, probs: Tensor) -> Tensor:

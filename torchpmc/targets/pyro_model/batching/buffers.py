@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...calling.guards import calling_frame
+from ....core.internals import calling_frame
 from .tape import varies
 
 _NOISE = ("normal_", "uniform_", "cauchy_", "exponential_", "geometric_", "log_normal_")

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ....core.internals import all_rows
-from ...calling.guards import writes_in_place
+from ...calling.casting import writes_in_place
 from ...spaces.validity import compact
 from .assignments import without_assignments
 from .tape import Call, Slot, Tape, leaves, varies

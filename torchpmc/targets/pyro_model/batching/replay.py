@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calling.guards import writes_in_place
+from ...calling.casting import writes_in_place
 from .lowering import Lowered, lower
 from .tape import Call, Slot, Tape
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from ...spaces.large_shapes import LINEAR_FROM
 from .affine import Affine
-from .softplus import LINEAR_FROM
 from .tape import Call, Slot, Tape
 
 _MIN_ROWS = 32

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...calling.guards import calling_frame
+from ....core.internals import calling_frame
 
 # Not `sum`, which is mostly divided by a length that cannot be held.
 _STATISTICS = {"mean", "std", "var", "std_mean", "var_mean", "median", "quantile", "unique"}

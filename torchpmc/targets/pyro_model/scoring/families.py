@@ -17,9 +17,9 @@ from torch.nn.functional import softplus
 from ....core import densities
 from ....core.copies import altered
 from ....core.internals import given_as_logits
+from ...spaces.large_shapes import LINEAR_FROM
 from ...spaces.shapes import full_shape
 from ...spaces.validity import compact
-from ..batching.softplus import LINEAR_FROM
 
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _CATEGORICALS = ("torch.distributions.categorical", "pyro.distributions.torch")

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import traceback
 from functools import partial
 
 from torch import Tensor
 
 from ....core.errors import PMCError
+from ...calling.lines import own_line
 from ..batching.branches import Branches
 from ..batching.loops import hoist
 from ..batching.recording import record
@@ -15,8 +15,6 @@ from ..batching.squares import collapse
 from ..batching.tape import Tape
 from ..batching.taped import Taped
 from ..joint import Joint, Shortcut
-
-_LIBRARIES = ("torch", "pyro", "torchpmc", "numpy", "scipy", "contextlib", "functools")
 
 
 def arrange(joint: Joint) -> str | None:
@@ -60,13 +58,7 @@ def _tape(joint: Joint, point: Tensor) -> Tape | None:
 
 
 def _obstacle(error: Exception) -> str:
-    places = [
-        (frame.f_code.co_filename, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES
-    ]
     reason = str(error).split(". ")[0].strip()[:200]
-    if not places:
+    if (line := own_line(error)) is None:
         return f"The cause is inside one of its distributions ({reason})."
-    place = traceback.FrameSummary(*places[-1], name="")
-    return f"The cause is at {place.filename}:{place.lineno}, `{place.line}` ({reason})."
+    return f"The cause is at {line} ({reason})."
