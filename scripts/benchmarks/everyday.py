@@ -229,7 +229,7 @@ def worst_error(result: pmc.Result, exact: tuple[float, float]) -> float:
     )
 
 
-def random_problems(numbers: Iterable[int] = range(10_000, 10_300)) -> None:
+def random_problems(numbers: Iterable[int] = range(20_000, 20_300)) -> None:
     """A run is right if both of its errors are under four."""
     runs = defaultdict(list)
     for number in numbers:
