@@ -131,7 +131,9 @@ def test_a_long_tail_or_a_narrow_second_peak_of_the_effects_is_seen(log_effects,
     exact = 19 * float(log_effects(grid).logsumexp(0) + math.log(1e-3))
     result = pmc.sample(pmc.Target(log_prob, 20), method="conditional", ess=1000, seed=0)
     assert_right(result, "conditional", exact)
-    monkeypatch.setattr(trials, "other_modes", lambda _, __, starts: Record.at(starts[:0]))
+    monkeypatch.setattr(
+        trials, "other_modes", lambda _, __, starts: Record.at(starts.new_empty(0, 20))
+    )
     with pytest.raises(pmc.PMCError, match="long tails or several modes"):
         pmc.sample(untaped(log_prob, 20), globals=[0], seed=0)
 
