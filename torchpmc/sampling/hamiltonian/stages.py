@@ -12,7 +12,6 @@ from ...dynamics.necks import CYCLE, Move, refined
 from ...engine.markov import frozen_draws, moves_of
 from ...kernels import KernelMixture
 from ...kernels.hamiltonian import Hamiltonian
-from ...results import Result
 from ...results.checks import MAX_DIVERGENT, MAX_DRIFT, MIN_ESS_PER_CHAIN
 from ..job import Job
 from ..state import State
@@ -69,11 +68,6 @@ def draw(job: Job, state: State) -> State:
         wanted = min(wanted, CYCLE)
     job.advance(transitions=_affordable(job, max(wanted, tuning.MIN_TRANSITIONS)), anneal=anneal)
     return _judged(job, state)
-
-
-def review(job: Job, state: State, result: Result) -> Result:
-    """The checks of chains apply to every run of them, so only the goal is left."""
-    return replace(result, reasons=job.shortfall(result))
 
 
 def _chains(job: Job) -> Chains:
